@@ -1,0 +1,1 @@
+//! Content hashing, chunking and xdelta3 deltas.

@@ -1,0 +1,1 @@
+//! Decides which file accesses say something about the user's work.

@@ -1,0 +1,1 @@
+//! Ranks files for hoarding, and replays traces to measure the rankers.

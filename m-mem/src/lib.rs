@@ -1,0 +1,1 @@
+//! The UbiData client: mounts, syncs and hoards a home folder.

@@ -1,0 +1,1 @@
+//! UbiData's operations, the rule that arbitrates them, and their XML form.

@@ -1,0 +1,1 @@
+//! File access events, and readers and writers of trace formats.
