@@ -60,7 +60,8 @@ fn sample_delta() -> (Vec<u8>, u32, Vec<u8>, Chunk) {
 fn cut_points_and_hashes_are_pinned() {
     let manifest = Manifest::of(&noise(0, 3 * MIB)).unwrap();
     let lens: Vec<u32> = manifest.chunks().iter().map(|chunk| chunk.len).collect();
-    assert_eq!((lens, manifest.hash().to_string().as_str()), (vec![0], "PIN"));
+    assert_eq!(lens, [308214, 84213, 453560, 172460, 446835, 384459, 478911, 189039, 291505, 310865, 25667]);
+    assert_eq!(manifest.hash().to_string(), "356e8fa29b533cbe4bf9de3b5c84187580a6f9b5e076347cfdbc871134a0a971");
 }
 
 #[test]
