@@ -1,1 +1,15 @@
-//! File access events, and readers and writers of trace formats.
+//! File access events, the recorder of the mount's own trace, and streaming readers of trace formats.
+
+mod compression;
+mod encoding;
+mod event;
+mod format;
+mod lines;
+mod reader;
+mod recorder;
+mod unreadable;
+
+pub use event::{Action, Event, Process, Timestamp};
+pub use reader::{ReadError, Reader, Record};
+pub use recorder::Recorder;
+pub use unreadable::{Cause, Unreadable};

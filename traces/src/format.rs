@@ -1,0 +1,33 @@
+//! The text formats, and how each is told from the others by its first lines.
+
+pub(crate) mod keys;
+pub(crate) mod mount;
+
+use std::str::FromStr;
+
+use crate::event::Event;
+use crate::unreadable::Cause;
+
+/// Reads one format line by line, keeping whatever state the format needs.
+pub(crate) trait Parser {
+    /// `None` for a line that holds no record, such as a header.
+    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Cause>;
+}
+
+/// Keys come last, because that format has the least structure to recognise.
+pub(crate) fn detect(sample: &[&[u8]]) -> Option<Box<dyn Parser>> {
+    if mount::recognises(sample) {
+        return Some(Box::new(mount::Mount));
+    }
+    Some(Box::new(keys::Keys::detect(sample)?))
+}
+
+/// A majority is enough, so that a title or a damaged line does not hide the format.
+fn mostly(sample: &[&[u8]], fits: impl Fn(&[u8]) -> bool) -> bool {
+    2 * sample.iter().filter(|line| fits(line)).count() >= sample.len()
+}
+
+fn number<T: FromStr>(field: &[u8], expected: &'static str) -> Result<T, Cause> {
+    let parsed = str::from_utf8(field).ok().and_then(|text| text.parse().ok());
+    parsed.ok_or_else(|| Cause::unexpected(expected, field))
+}

@@ -1,0 +1,40 @@
+//! Why a record could not be read, in words that are safe to print whatever the trace held.
+
+use crate::lines::MAX_LINE_BYTES;
+
+/// Enough to recognise a value without flooding the terminal.
+const MAX_EXCERPT_BYTES: usize = 60;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {cause}")]
+pub struct Unreadable {
+    /// Counted from 1, blank lines included.
+    pub line: u64,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Cause {
+    #[error("the line is longer than {MAX_LINE_BYTES} bytes")]
+    TooLong,
+    #[error("the file is cut short here, and the rest is lost")]
+    CutShort,
+    #[error("the record ends before its {0}")]
+    Missing(&'static str),
+    /// `found` holds printable ASCII only.
+    #[error("expected {expected}, found `{found}`")]
+    Unexpected { expected: &'static str, found: String },
+}
+
+impl Cause {
+    pub(crate) fn unexpected(expected: &'static str, found: &[u8]) -> Self {
+        Self::Unexpected { expected, found: excerpt(found) }
+    }
+}
+
+/// The start of `bytes`, escaped so that it cannot drive a terminal.
+pub(crate) fn excerpt(bytes: &[u8]) -> String {
+    let shown = &bytes[..bytes.len().min(MAX_EXCERPT_BYTES)];
+    let ellipsis = if shown.len() < bytes.len() { "..." } else { "" };
+    format!("{}{ellipsis}", shown.escape_ascii())
+}
