@@ -1,1 +1,11 @@
-//! Ranks files for hoarding, and replays traces to measure the rankers.
+//! Ranks files for hoarding, and replays traces to measure the rankers. The mount runs these same rankers.
+
+mod capacity;
+mod rank;
+mod replay;
+mod size;
+
+pub use capacity::{Capacity, CapacityError};
+pub use rank::{FileId, HybridPriority, Parameters, Ranker, Reference};
+pub use replay::{Policy, Replay, ReplayError, Score, Totals};
+pub use size::{SizeError, parse_size};
