@@ -1,1 +1,30 @@
-//! UbiData's operations, the rule that arbitrates them, and their XML form.
+//! What devices and servers say to each other, and the one rule by which both apply an operation. No I/O.
+
+mod chain;
+mod conflict_name;
+mod ids;
+mod invite;
+pub mod limits;
+mod memory_tree;
+pub mod messages;
+mod names;
+mod node;
+mod operation;
+mod refusal;
+mod rule;
+mod text;
+pub mod transfer;
+mod tree;
+pub mod wire;
+
+pub use chain::{ChainError, Commit, Cursor, EntryHash, Head, LogEntry, LogIndex, Mark, PublicKey, Signer};
+pub use ids::{BatchId, DeviceId, NodeId, Nonce, Seen, Version, VolumeId};
+pub use invite::{CertificatePin, Invite, Secret};
+pub use memory_tree::MemoryTree;
+pub use names::{COMPANION_SUFFIXES, DeviceName, Name, Place, RawText, UserName, node_uri};
+pub use node::{Body, Content, Moment, Node, Xattr};
+pub use operation::{Entry, Operation};
+pub use refusal::{Refusal, RefusalKind};
+pub use rule::{Author, Notice, NoticeKind, Outcome, apply};
+pub use text::ParseError;
+pub use tree::{Effect, Tree, ancestry};

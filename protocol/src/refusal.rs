@@ -1,0 +1,61 @@
+//! Why a server said no. It is the body of every reply whose status is not 200, as plain XML.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename = "refusal")]
+#[error("{message}")]
+pub struct Refusal {
+    #[serde(rename = "@kind")]
+    pub kind: RefusalKind,
+    /// The cause and what to do about it, for a person.
+    #[serde(rename = "@message")]
+    pub message: String,
+}
+
+impl Refusal {
+    pub fn new(kind: RefusalKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum RefusalKind {
+    Malformed,
+    /// No credential, or one that this server does not know.
+    UnknownDevice,
+    /// Wrong, used or expired.
+    BadInvite,
+    /// Also for a volume that does not exist, so that the two cannot be told apart.
+    Forbidden,
+    /// The volume does not hold a content or chunk that the request builds on.
+    MissingContent,
+    TooLarge,
+    OverQuota,
+    /// A route or protocol version that this server does not have.
+    Unsupported,
+    /// Try again later.
+    Busy,
+    /// The server's own fault, such as a full disk.
+    Failed,
+    /// A kind from a later release.
+    #[serde(other)]
+    Other,
+}
+
+impl RefusalKind {
+    pub fn http_status(self) -> u16 {
+        match self {
+            Self::Malformed => 400,
+            Self::UnknownDevice => 401,
+            Self::BadInvite | Self::Forbidden => 403,
+            Self::Unsupported => 404,
+            Self::MissingContent => 409,
+            Self::TooLarge => 413,
+            Self::Failed | Self::Other => 500,
+            Self::Busy => 503,
+            Self::OverQuota => 507,
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The rule that applies an operation and arbitrates its conflicts. The server runs it to decide, and a device runs it
+//! to show its pending work. It accepts any well-formed operation on any tree: the tree stays a tree, and content
+//! that the operation's device had not seen is never replaced or removed.
+
+mod arrive;
+mod edit;
+mod locate;
+mod rearrange;
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+
+use crate::{DeviceName, Effect, Node, NodeId, Operation, Place, Seen, Tree, Version};
+
+/// Whose operations these are. It shows only in the names of conflict copies.
+#[derive(Debug, Clone)]
+pub struct Author {
+    pub device: DeviceName,
+    pub date: NaiveDate,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Outcome {
+    pub effects: Vec<Effect>,
+    pub notices: Vec<Notice>,
+}
+
+/// Something that did not go as its device asked, and that users are told of.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notice {
+    #[serde(rename = "@kind")]
+    pub kind: NoticeKind,
+    /// The node that was kept, or that stayed where it was.
+    #[serde(rename = "@node")]
+    pub node: NodeId,
+    /// Where that node is now.
+    #[serde(rename = "@at")]
+    pub place: Place,
+    /// The name that the operation wanted for it.
+    #[serde(rename = "@wanted")]
+    pub wanted: Place,
+    /// The version that both sides of an edit started from.
+    #[serde(rename = "@base", default, skip_serializing_if = "Option::is_none")]
+    pub base: Option<Version>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NoticeKind {
+    /// Both sides are kept, the later under a conflict name.
+    KeptBeside,
+    /// One device deleted what another changed, or changed something inside.
+    SurvivedDelete,
+    /// An earlier rename stands, or the move would have put a folder inside itself.
+    MoveRefused,
+}
+
+/// Applies a batch in order.
+pub fn apply<T: Tree>(tree: &mut T, author: &Author, operations: &[Operation]) -> Result<Outcome, T::Error> {
+    let paired = operations.iter().filter_map(Operation::database).collect();
+    let mut rule = Rule { tree, author, paired, outcome: Outcome::default() };
+    for operation in operations {
+        rule.operation(operation)?;
+    }
+    Ok(rule.outcome)
+}
+
+struct Rule<'a, T> {
+    tree: &'a mut T,
+    author: &'a Author,
+    /// Database versions that come with changes to their companions. Equal bytes do not make two of them the same.
+    paired: std::collections::BTreeSet<Seen>,
+    outcome: Outcome,
+}
+
+impl<T: Tree> Rule<'_, T> {
+    fn operation(&mut self, operation: &Operation) -> Result<(), T::Error> {
+        match operation {
+            Operation::Create { place, database, node, replaces } => {
+                self.create(node, place, replaces.as_ref(), *database)
+            }
+            Operation::Write { version, content, modified, database, file } => {
+                self.write(file, edit::Edit { version: *version, content: *content, modified: *modified }, *database)
+            }
+            Operation::SetAttributes { seen, mode, modified } => self.amend(*seen, |node, same_version| {
+                node.mode = mode.unwrap_or(node.mode);
+                // The time was meant for the content that its device saw.
+                node.modified = modified.filter(|_| same_version).unwrap_or(node.modified);
+            }),
+            // Two devices' attributes can outgrow the limit together. Then the first stand.
+            Operation::SetXattr { seen, name, value } => {
+                self.amend(*seen, |node, _| _ = node.set_xattr(name, Some(value)))
+            }
+            Operation::RemoveXattr { seen, name } => self.amend(*seen, |node, _| _ = node.set_xattr(name, None)),
+            Operation::Move { to, from, replaces } => self.rename(from, to, replaces.as_ref()),
+            Operation::Exchange { one, other } => self.exchange(one, other),
+            Operation::Link { seen, place } => self.link(*seen, place),
+            Operation::Remove { database, entry } => self.remove(entry, *database),
+        }
+    }
+
+    fn emit(&mut self, effect: Effect) -> Result<(), T::Error> {
+        self.tree.apply(&effect)?;
+        self.outcome.effects.push(effect);
+        Ok(())
+    }
+
+    /// Gives a node a name that is free.
+    fn attach(&mut self, node: &Node, place: &Place) -> Result<(), T::Error> {
+        let alive = Node { grave: None, ..node.clone() };
+        if self.tree.node(node.id)?.as_ref() != Some(&alive) {
+            self.emit(Effect::Put(alive))?;
+        }
+        self.emit(Effect::Link { place: place.clone(), node: node.id })
+    }
+
+    /// Takes a name from a node, and marks the node deleted if that was its last.
+    fn detach(&mut self, node: &Node, place: &Place) -> Result<(), T::Error> {
+        self.emit(Effect::Unlink { place: place.clone() })?;
+        if self.tree.places(node.id)?.is_empty() {
+            self.emit(Effect::Put(Node { grave: Some(place.clone()), ..node.clone() }))?;
+        }
+        Ok(())
+    }
+
+    fn tell(&mut self, kind: NoticeKind, node: NodeId, place: &Place, wanted: &Place, base: Option<Version>) {
+        self.outcome.notices.push(Notice { kind, node, place: place.clone(), wanted: wanted.clone(), base });
+    }
+}

@@ -1,0 +1,107 @@
+//! Changes to a node's content and attributes.
+
+use super::arrive::Origin;
+use super::locate::Renames;
+use super::{NoticeKind, Rule};
+use crate::{Body, Content, Effect, Entry, Moment, Node, NodeId, Place, Seen, Tree, Version};
+
+/// For a file whose own mode nobody knows any more.
+const PRIVATE_MODE: u16 = 0o600;
+
+#[derive(Clone, Copy)]
+pub(super) struct Edit {
+    pub version: Version,
+    pub content: Content,
+    pub modified: Moment,
+}
+
+impl Edit {
+    fn onto(self, node: &Node) -> Node {
+        Node { version: self.version, body: Body::File(self.content), modified: self.modified, ..node.clone() }
+    }
+}
+
+impl<T: Tree> Rule<'_, T> {
+    pub(super) fn write(&mut self, file: &Entry, edit: Edit, database: Option<Seen>) -> Result<(), T::Error> {
+        let base = self.follow(file.seen)?;
+        let made = Seen { node: file.seen.node, version: edit.version };
+        let known = self.tree.node(base.node)?.filter(|node| node.content().is_some());
+        let edited = match &known {
+            Some(node) => edit.onto(node),
+            None => {
+                Node::new(NodeId::of_copy(made), edit.version, Body::File(edit.content), PRIVATE_MODE, edit.modified)
+            }
+        };
+        let places = if known.is_some() { self.tree.places(base.node)? } else { Vec::new() };
+
+        if let Some(beside) = self.beside(database, &file.place)?
+            && !places.contains(&beside)
+        {
+            // Its database lost or moved. What is under the old name belongs to another.
+            let Some(copy) = self.copy(made, &edited)? else { return Ok(()) };
+            return self.arrive(&copy, Origin::New, &beside, None);
+        }
+        if !places.is_empty() && known.as_ref().is_some_and(|node| node.version == base.version) {
+            self.emit(Effect::Put(edited.clone()))?;
+            return self.carry_forward(file.seen, made, edited.seen());
+        }
+
+        let rival = match self.locate(file, Renames::Follow)? {
+            Some(found) => Some((found.node, found.place)),
+            None => known.clone().zip(places.into_iter().next()),
+        };
+        match rival {
+            Some((rival, place)) => self.keep_beside(made, &edited, &rival, &place, file.seen.version),
+            None if known.is_some() => {
+                self.carry_forward(file.seen, made, edited.seen())?;
+                self.arrive(&edited, Origin::Deleted, &file.place, None)
+            }
+            None => match self.copy(made, &edited)? {
+                Some(copy) => self.arrive(&copy, Origin::Deleted, &file.place, None),
+                None => Ok(()),
+            },
+        }
+    }
+
+    /// Whoever followed the old version must be able to follow the new one.
+    fn carry_forward(&mut self, base: Seen, made: Seen, landed: Seen) -> Result<(), T::Error> {
+        if self.tree.forward(base)?.is_some() { self.emit(Effect::Forward { from: made, to: landed }) } else { Ok(()) }
+    }
+
+    fn keep_beside(
+        &mut self,
+        made: Seen,
+        edited: &Node,
+        rival: &Node,
+        at: &Place,
+        base: Version,
+    ) -> Result<(), T::Error> {
+        if self.same_body(&Node { id: made.node, ..edited.clone() }, rival) {
+            return self.emit(Effect::Forward { from: made, to: rival.seen() });
+        }
+        let Some(copy) = self.copy(made, edited)? else { return Ok(()) };
+        let place = self.conflict_place(at)?;
+        self.attach(&copy, &place)?;
+        self.tell(NoticeKind::KeptBeside, copy.id, &place, at, Some(base));
+        Ok(())
+    }
+
+    /// A node of its own for an edit. `None` if another device has already offered this very version.
+    fn copy(&mut self, made: Seen, edited: &Node) -> Result<Option<Node>, T::Error> {
+        let copy = Node { id: NodeId::of_copy(made), grave: None, ..edited.clone() };
+        if self.tree.node(copy.id)?.is_some() {
+            return Ok(None);
+        }
+        self.emit(Effect::Forward { from: made, to: copy.seen() })?;
+        Ok(Some(copy))
+    }
+
+    /// Attributes never conflict: the last to commit stands. `change` learns whether the content is the one seen.
+    pub(super) fn amend(&mut self, seen: Seen, change: impl FnOnce(&mut Node, bool)) -> Result<(), T::Error> {
+        let seen = self.follow(seen)?;
+        let Some(before) = self.tree.node(seen.node)?.filter(|node| node.grave.is_none()) else { return Ok(()) };
+        let mut after = before.clone();
+        change(&mut after, before.version == seen.version);
+        if after == before { Ok(()) } else { self.emit(Effect::Put(after)) }
+    }
+}

@@ -1,0 +1,79 @@
+//! The routes that carry content, as binary bodies. Chunks and contents are visible only through a volume that holds
+//! them. A `Piece::Copy` or `Piece::Delta` reads from the `base` named beside it, and a copy covers whole chunks.
+
+use serde::{Deserialize, Serialize};
+use ubidata_delta::{ChunkHash, ContentHash, Piece};
+
+use crate::messages::route;
+
+route!(Probe -> Probed, binary: true);
+route!(Upload -> Uploaded, binary: true);
+route!(Fetch -> Fetched, binary: true);
+
+/// Asks what the volume holds, so that a cut or repeated upload sends only the rest.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Probe {
+    pub contents: Vec<ContentHash>,
+    pub chunks: Vec<ChunkHash>,
+}
+
+/// One answer for each question, in order.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Probed {
+    pub contents: Vec<bool>,
+    pub chunks: Vec<bool>,
+}
+
+/// Stores parts in order, durably, and all or none. A later part may use an earlier one's chunks as `Stored`.
+/// Refused as missing content if a base or a stored chunk is not there, and as malformed if a hash is wrong.
+/// The new chunks of one upload add up to at most [`crate::limits::MAX_MESSAGE_BYTES`] once decoded.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Upload {
+    pub parts: Vec<Part>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Part {
+    /// The content that the pieces make up. `None` sends loose chunks ahead, for a file too large for one upload.
+    pub content: Option<ContentHash>,
+    pub base: Option<ContentHash>,
+    pub pieces: Vec<Piece>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Uploaded {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Fetch {
+    pub wants: Vec<Want>,
+}
+
+/// The chunks of a content that overlap `len` bytes from `offset`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Want {
+    pub content: ContentHash,
+    pub offset: u64,
+    pub len: u64,
+    /// A content that the caller holds whole. The server ignores it if the volume does not hold it too.
+    pub base: Option<ContentHash>,
+}
+
+/// Answers the wants in order, until the reply holds about a page, or the server has read several pages to make it.
+/// So the last answer may stop short, and later wants may have none; the first always makes progress.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Fetched {
+    pub answers: Vec<Answer>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// The volume does not hold the content, or its stored bytes are damaged.
+    Missing,
+    /// Consecutive pieces, the first at `offset` in the content. None is `Stored`.
+    Pieces {
+        offset: u64,
+        pieces: Vec<Piece>,
+        /// The hash of each `Literal`, in order.
+        literals: Vec<ChunkHash>,
+    },
+}
