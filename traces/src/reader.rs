@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use crate::event::Event;
-use crate::format::{self, Parser, mount};
+use crate::format::{self, Parser, keys, mount};
 use crate::lines::{Line, Lines};
 use crate::unreadable::{Unreadable, excerpt};
 use crate::{compression, encoding};
@@ -11,7 +11,8 @@ use crate::{compression, encoding};
 /// Enough for real records to outnumber a title and a few comments.
 const SAMPLE_LINES: usize = 64;
 
-const KNOWN_FORMATS: &str = "give a trace recorded by m-mem, or one key a line (plain, gzip or zstd)";
+const KNOWN_FORMATS: &str =
+    "give a trace recorded by m-mem, or one key a line with no quotes or separators (plain, gzip or zstd)";
 
 /// Why a whole trace cannot be read. One bad record is a [`Record::Unreadable`] instead.
 #[derive(Debug, thiserror::Error)]
@@ -20,8 +21,8 @@ pub enum ReadError {
     Io(#[from] io::Error),
     #[error("it holds binary data; {KNOWN_FORMATS}")]
     Binary,
-    #[error("its format is unknown (it starts `{start}`); {KNOWN_FORMATS}")]
-    UnknownFormat { start: String },
+    #[error("its format is unknown (line {line} is `{found}`); {KNOWN_FORMATS}")]
+    UnknownFormat { line: u64, found: String },
     #[error("it is a version {version} trace; read it with the UbiData release that recorded it")]
     UnknownVersion { version: String },
 }
@@ -49,7 +50,7 @@ impl<'a> Reader<'a> {
         if let Some(version) = mount::foreign_version(first) {
             return Err(ReadError::UnknownVersion { version: excerpt(version) });
         }
-        let parser = format::detect(&texts).ok_or_else(|| ReadError::UnknownFormat { start: excerpt(first) })?;
+        let parser = format::detect(&texts).ok_or_else(|| unknown_format(&sample))?;
         Ok(Self { sample: sample.into_iter(), rest, parser })
     }
 }
@@ -70,4 +71,11 @@ impl Iterator for Reader<'_> {
             }
         }
     }
+}
+
+/// Points at the first line that even the loosest format cannot take.
+fn unknown_format(sample: &[Line]) -> ReadError {
+    let mut texts = sample.iter().filter_map(|line| Some((line.number, line.text.as_deref().ok()?)));
+    let (line, text) = texts.find(|(_, text)| !keys::is_word(text)).unwrap_or((1, b""));
+    ReadError::UnknownFormat { line, found: excerpt(text) }
 }

@@ -18,11 +18,14 @@ impl Keys {
         if mostly(sample, |line| line == CHECKPOINT || line.iter().all(u8::is_ascii_digit)) {
             Some(Self::Numbers)
         } else {
-            // Separators suggest a table, whose rows would all pass for different keys.
-            let is_word = |line: &[u8]| line.iter().all(|byte| !byte.is_ascii_control() && !b" ,;\"".contains(byte));
             mostly(sample, is_word).then_some(Self::Names)
         }
     }
+}
+
+/// Separators suggest a table, whose rows would all pass for different keys.
+pub(crate) fn is_word(line: &[u8]) -> bool {
+    line.iter().all(|byte| !byte.is_ascii_control() && !b" ,;\"".contains(byte))
 }
 
 impl Parser for Keys {
