@@ -20,10 +20,12 @@ impl FromStr for Capacity {
 
     /// A bare number counts files; one with a unit is a size.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let capacity = text.trim().parse().map(Self::Files).or_else(|_| parse_size(text).map(Self::Bytes));
+        let has_unit = text.contains(char::is_alphabetic);
+        let capacity =
+            if has_unit { parse_size(text).ok().map(Self::Bytes) } else { text.trim().parse().ok().map(Self::Files) };
         match capacity {
-            Ok(Self::Files(0) | Self::Bytes(0)) | Err(_) => Err(CapacityError(text.to_owned())),
-            Ok(capacity) => Ok(capacity),
+            Some(Self::Files(0) | Self::Bytes(0)) | None => Err(CapacityError(text.to_owned())),
+            Some(capacity) => Ok(capacity),
         }
     }
 }
