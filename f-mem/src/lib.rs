@@ -1,1 +1,20 @@
-//! The UbiData server.
+//! The UbiData server. [`Service`] is all of it but the transport, and [`Server`] puts one on an HTTPS port.
+//!
+//! A request goes down: `api` → `service` → `accounts`, `arbiter` or `content` → `metadata`.
+
+mod accounts;
+mod api;
+mod arbiter;
+mod content;
+mod environment;
+mod error;
+mod identity;
+mod metadata;
+mod server;
+mod service;
+
+pub use environment::Environment;
+pub use error::Error;
+pub use metadata::Database;
+pub use server::Server;
+pub use service::Service;

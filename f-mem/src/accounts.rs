@@ -1,0 +1,78 @@
+//! Who may come in: invites, enrolment, and the check that every request passes.
+
+use std::collections::BTreeSet;
+
+use ubidata_protocol::messages::{Enrolment, Join};
+use ubidata_protocol::{DeviceId, DeviceName, PublicKey, RefusalKind, Secret, UserName, VolumeId};
+
+use crate::environment::Environment;
+use crate::error::{Error, Result};
+use crate::metadata::{Device, Transaction, UserKey, Volume};
+
+const INVITE_HOURS: i64 = 24;
+const MAX_OPEN_INVITES: usize = 1000;
+const MAX_DEVICES: usize = 10_000;
+/// The longest that a [`DeviceName`] may be.
+const NAME_BYTES: usize = 32;
+
+pub(crate) fn authenticate(tx: &Transaction, credential: Option<&str>) -> Result<Device> {
+    let secret = credential.and_then(|text| text.parse::<Secret>().ok());
+    secret.map_or(Ok(None), |secret| tx.device(&secret))?.ok_or_else(|| {
+        Error::refused(RefusalKind::UnknownDevice, "the server does not know this device; join with a new invite")
+    })
+}
+
+pub(crate) fn authorize(tx: &Transaction, device: &Device, volume: Option<VolumeId>) -> Result<Volume> {
+    volume.map_or(Ok(None), |id| tx.volume_open_to(device.user, id))?.ok_or_else(|| {
+        Error::refused(RefusalKind::Forbidden, "this device has no access to that volume; ask its owner to share it")
+    })
+}
+
+/// Creates the user, with an empty home volume, if new.
+pub(crate) fn user(tx: &Transaction, environment: &dyn Environment, name: &UserName) -> Result<UserKey> {
+    match tx.user(name)? {
+        Some(user) => Ok(user),
+        None => tx.add_user(name, VolumeId::from_bytes(environment.random()?)),
+    }
+}
+
+pub(crate) fn invite(tx: &Transaction, environment: &dyn Environment, user: UserKey) -> Result<Secret> {
+    let now = environment.now().seconds();
+    tx.drop_expired_invites(now)?;
+    if tx.count_invites(user)? >= MAX_OPEN_INVITES {
+        let message = format!("this user has {MAX_OPEN_INVITES} unused invites; use one, or wait until they expire");
+        return Err(Error::refused(RefusalKind::OverQuota, message));
+    }
+    let token = Secret::from_bytes(environment.random()?);
+    tx.add_invite(&token, user, now.saturating_add(INVITE_HOURS * 60 * 60))?;
+    Ok(token)
+}
+
+pub(crate) fn join(tx: &Transaction, environment: &dyn Environment, key: PublicKey, join: &Join) -> Result<Enrolment> {
+    let now = environment.now().seconds();
+    let Some(user) = tx.spend_invite(&join.token, now)? else {
+        let message = format!(
+            "the invite is wrong, already used, or over {INVITE_HOURS} hours old; \
+             get a new one with `m-mem invite` or `f-mem invite`"
+        );
+        return Err(Error::refused(RefusalKind::BadInvite, message));
+    };
+    let name = free_name(&join.name, &tx.device_names(user)?.into_iter().collect())?;
+    let device = Device { id: DeviceId::from_bytes(environment.random()?), name, user };
+    let credential = Secret::from_bytes(environment.random()?);
+    tx.add_device(&device, &credential, now)?;
+    let (user, home) = tx.name_and_home(user)?;
+    Ok(Enrolment { user, device: device.id, name: device.name, credential, home, key })
+}
+
+/// `wanted`, or else `wanted-2` and so on, cut to fit.
+fn free_name(wanted: &DeviceName, taken: &BTreeSet<DeviceName>) -> Result<DeviceName> {
+    let numbered = (2..=MAX_DEVICES).filter_map(|number| {
+        let suffix = format!("-{number}");
+        format!("{wanted:.*}{suffix}", NAME_BYTES - suffix.len()).parse().ok()
+    });
+    let free = std::iter::once(wanted.clone()).chain(numbered).find(|name| !taken.contains(name));
+    free.filter(|_| taken.len() < MAX_DEVICES).ok_or_else(|| {
+        Error::refused(RefusalKind::OverQuota, format!("this user has {MAX_DEVICES} devices; join as another user"))
+    })
+}

@@ -1,0 +1,47 @@
+//! `f-mem invite`
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use f_mem::Service;
+use ubidata_protocol::UserName;
+
+const EXAMPLES: &str = "Examples:
+  f-mem invite ada --data /var/lib/f-mem
+  f-mem invite ada --data /var/lib/f-mem --address files.example.org:7700
+
+Then, on the new device: m-mem join INVITE";
+
+/// Print an invite for one device, good once and for a day; creates the user if new
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Invite {
+    /// Whose device it is for
+    user: UserName,
+    /// The server's data folder
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// Where the device reaches the server [default: the address served]
+    #[arg(long, value_name = "HOST:PORT", value_parser = super::host_and_port)]
+    address: Option<String>,
+}
+
+impl Invite {
+    pub fn run(self) -> anyhow::Result<()> {
+        let data = self.data.display();
+        // A mistyped folder would otherwise become a new server, with an invite that works nowhere.
+        match Service::exists(&self.data) {
+            Ok(true) => {}
+            Ok(false) => bail!("{data} holds no server; check --data, or run `f-mem serve --data {data}` first"),
+            Err(error) => bail!("cannot read {data}: {error}; run this as the user that runs the server"),
+        }
+        let service = Service::open(&self.data)?;
+        let address = match self.address {
+            Some(address) => address,
+            None => service.served_address()?.context("the server has never listened; give --address HOST:PORT")?,
+        };
+        let invite = service.invite(self.user.as_str(), &address)?;
+        writeln!(io::stdout(), "{invite}").context("cannot print the invite")
+    }
+}

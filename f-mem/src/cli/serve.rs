@@ -1,0 +1,47 @@
+//! `f-mem serve`
+
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use f_mem::Server;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+
+const EXAMPLES: &str = "Examples:
+  f-mem serve --data /var/lib/f-mem --listen 0.0.0.0:7700    serve every network
+  f-mem serve --data ./server --listen 127.0.0.1:7700        serve this machine only";
+
+/// Run the server in the foreground, until SIGTERM or Ctrl-C
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Serve {
+    /// The folder for everything that the server keeps; created if needed, and made private
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// Where to listen for devices
+    #[arg(long, value_name = "HOST:PORT", value_parser = super::host_and_port)]
+    listen: String,
+}
+
+impl Serve {
+    pub fn run(self) -> anyhow::Result<()> {
+        tracing_subscriber::fmt().with_writer(io::stderr).with_ansi(false).with_target(false).init();
+        // The usual soft limit of 1,024 files is fewer than the connections that are allowed.
+        let raised =
+            getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+        if let Err(error) = raised {
+            tracing::warn!("cannot raise the limit on open files, so fewer devices can connect: {error}");
+        }
+        // Blocked before any thread starts, so that all inherit the mask and only `wait` takes these signals.
+        let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+        signals.thread_block().context("cannot block signals")?;
+
+        let server = Server::start(&self.data, &self.listen)?;
+        let data = self.data.display();
+        tracing::info!("serving on {}; add a device with `f-mem invite USER --data {data}`", server.address());
+        let signal = signals.wait().context("cannot wait for a signal")?;
+        tracing::info!("stopping on {signal}");
+        Ok(())
+    }
+}

@@ -1,0 +1,44 @@
+//! The server's two keys, each made on first use: one signs the log, the other is for TLS.
+
+use rcgen::{CertificateParams, DistinguishedName, DnType, KeyPair};
+use ubidata_protocol::Signer;
+
+use crate::environment::Environment;
+use crate::error::{Error, Result};
+use crate::metadata::{Setting, Transaction};
+
+/// Devices know the certificate by its pin, so its name and dates decide nothing.
+const SUBJECT: &str = "f-mem";
+
+pub(crate) fn signer(tx: &Transaction, environment: &dyn Environment) -> Result<Signer> {
+    if let Some(seed) = tx.setting(Setting::SigningSeed)? {
+        return Ok(Signer::from_seed(&seed.try_into().map_err(|_| Error::Damaged("signing key"))?));
+    }
+    let seed = environment.random()?;
+    tx.set(Setting::SigningSeed, &seed)?;
+    Ok(Signer::from_seed(&seed))
+}
+
+pub(crate) struct Certificate {
+    pub der: Vec<u8>,
+    pub key_pkcs8: Vec<u8>,
+}
+
+pub(crate) fn certificate(tx: &Transaction) -> Result<Certificate> {
+    if let Some(der) = tx.setting(Setting::Certificate)? {
+        let key_pkcs8 = tx.setting(Setting::CertificateKey)?.ok_or(Error::Damaged("certificate key"))?;
+        return Ok(Certificate { der, key_pkcs8 });
+    }
+    let certificate = self_signed().map_err(|error| Error::Certificate(error.to_string()))?;
+    tx.set(Setting::Certificate, &certificate.der)?;
+    tx.set(Setting::CertificateKey, &certificate.key_pkcs8)?;
+    Ok(certificate)
+}
+
+fn self_signed() -> Result<Certificate, rcgen::Error> {
+    let key = KeyPair::generate()?;
+    let mut params = CertificateParams::new([SUBJECT.to_owned()])?;
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, SUBJECT);
+    Ok(Certificate { der: params.self_signed(&key)?.der().to_vec(), key_pkcs8: key.serialize_der() })
+}

@@ -1,0 +1,118 @@
+//! A service on an HTTPS port, with threads of its own. `f-mem serve` and m-mem's embedded server are both this.
+
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use tokio::net::TcpSocket;
+use tokio::sync::watch;
+use ubidata_protocol::Invite;
+
+use crate::api;
+use crate::error::{Error, Result};
+use crate::service::Service;
+
+/// They only move bytes. The work is done on blocking threads.
+const MAX_NETWORK_THREADS: usize = 4;
+const BACKLOG: u32 = 1024;
+/// For calls that outlive their connections. One that is cut off was not acknowledged.
+const CALLS_WAIT: Duration = Duration::from_secs(5);
+
+/// Serves until it is dropped.
+pub struct Server {
+    service: Arc<Service>,
+    address: SocketAddr,
+    advertised: String,
+    stop: watch::Sender<bool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Serves the data folder `data` on `listen`, which is `HOST:PORT`. Port 0 picks a free one.
+    pub fn start(data: &Path, listen: &str) -> Result<Self> {
+        let wanted = listen.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+        let wanted = wanted.ok_or_else(|| Error::BadAddress(listen.to_owned()))?;
+        let cannot_listen = || Error::io(format!("listen on {listen}"), "stop what uses it, or choose another address");
+        let (socket, address) = bind(wanted).map_err(cannot_listen())?;
+
+        // All is set up before the port answers, since scripts take that as the sign to run `f-mem invite`.
+        let service = Arc::new(Service::open(data)?);
+        let tls = api::tls(service.certificate()?)?;
+        let advertised = advertised(listen, address);
+        service.set_served_address(&advertised)?;
+
+        let cannot_start = || Error::io("start the server's threads", "raise the limits on processes and open files");
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(thread::available_parallelism().map_or(1, usize::from).min(MAX_NETWORK_THREADS))
+            .max_blocking_threads(api::BLOCKING_THREADS)
+            .thread_name("f-mem")
+            .enable_all()
+            .build()
+            .map_err(cannot_start())?;
+        let listener = {
+            let _context = runtime.enter();
+            socket.listen(BACKLOG).map_err(cannot_listen())?
+        };
+        let (stop, stopping) = watch::channel(false);
+        let router = api::router(Arc::clone(&service), stopping.clone());
+        let thread = thread::Builder::new().name("f-mem".to_owned()).spawn(move || {
+            runtime.block_on(api::serve(listener, tls, router, stopping));
+            runtime.shutdown_timeout(CALLS_WAIT);
+        });
+        Ok(Self { service, address, advertised, stop, thread: Some(thread.map_err(cannot_start())?) })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Creates the user if new, and an invite to this server. On a wildcard address, it names the host.
+    pub fn invite(&self, user: &str) -> Result<Invite> {
+        self.service.invite(user, &self.advertised)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop.send_replace(true);
+        if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
+            tracing::error!("the server's thread panicked");
+        }
+    }
+}
+
+fn bind(address: SocketAddr) -> io::Result<(TcpSocket, SocketAddr)> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // Lets a restart take the port while the last run's connections linger.
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    let bound = socket.local_addr()?;
+    Ok((socket, bound))
+}
+
+/// The address for invites: the host as the admin wrote it, unless that names no host.
+fn advertised(listen: &str, bound: SocketAddr) -> String {
+    let host = if bound.ip().is_unspecified() {
+        nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok())
+    } else {
+        listen.rsplit_once(':').filter(|_| listen.parse::<SocketAddr>().is_err()).map(|(host, _)| host.to_owned())
+    };
+    host.map_or_else(|| bound.to_string(), |host| format!("{host}:{}", bound.port()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn invites_name_a_host_that_devices_can_reach() {
+        let name = |listen, bound: &str| advertised(listen, bound.parse().unwrap());
+        let host = nix::unistd::gethostname().unwrap();
+        assert_eq!(name("0.0.0.0:7700", "0.0.0.0:7700"), format!("{}:7700", host.display()));
+        assert_eq!(name("localhost:0", "127.0.0.1:4321"), "localhost:4321");
+        assert_eq!(name("[::1]:0", "[::1]:4321"), "[::1]:4321");
+    }
+}
