@@ -1,1 +1,17 @@
-//! The UbiData client: mounts, syncs and hoards a home folder.
+//! The UbiData client: mounts, syncs and hoards a home folder. Its interface is the `m-mem` command.
+
+mod bell;
+mod cli;
+mod control;
+mod daemon;
+mod disk;
+mod fuse;
+mod hoard;
+mod host;
+mod paths;
+mod replica;
+mod state;
+mod sync;
+mod text_file;
+
+pub use cli::run;

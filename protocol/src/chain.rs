@@ -42,6 +42,9 @@ pub struct Cursor {
 }
 
 impl Cursor {
+    /// On no chain. A new device asks from here, to learn the head and get no entries.
+    pub const NOWHERE: Self = Self { index: LogIndex(0), hash: EntryHash([0; 32]) };
+
     pub fn start(volume: VolumeId) -> Self {
         Self { index: LogIndex(0), hash: EntryHash(blake3::derive_key("ubidata log start", volume.as_bytes())) }
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{NodeId, Seen, Version};
+use crate::ids::{Seen, Version};
 use crate::names::{Place, RawText};
 use crate::node::{Body, Content, Moment, Node, xattrs_fit};
 
@@ -125,8 +125,25 @@ impl Operation {
     }
 
     /// Every node that it names, but for parent folders.
-    pub fn nodes(&self) -> impl Iterator<Item = NodeId> + use<> {
-        [Some(self.subject()), self.counterpart(), self.database()].into_iter().flatten().map(|seen| seen.node)
+    pub fn mentions(&self) -> impl Iterator<Item = Seen> + use<> {
+        [Some(self.subject()), self.counterpart(), self.database()].into_iter().flatten()
+    }
+
+    /// The same nodes, to rewrite. A new node is not among them.
+    pub fn references_mut(&mut self) -> Vec<&mut Seen> {
+        let (first, second) = match self {
+            Self::Create { database, replaces, .. } => (replaces.as_mut().map(|e| &mut e.seen), database.as_mut()),
+            Self::Write { file: entry, database, .. } | Self::Remove { entry, database } => {
+                (Some(&mut entry.seen), database.as_mut())
+            }
+            Self::Move { from, replaces, .. } => (Some(&mut from.seen), replaces.as_mut().map(|e| &mut e.seen)),
+            Self::Exchange { one, other } => (Some(&mut one.seen), Some(&mut other.seen)),
+            Self::SetAttributes { seen, .. }
+            | Self::SetXattr { seen, .. }
+            | Self::RemoveXattr { seen, .. }
+            | Self::Link { seen, .. } => (Some(seen), None),
+        };
+        first.into_iter().chain(second).collect()
     }
 
     /// Every name that it takes or gives up.

@@ -7,6 +7,8 @@ mod edit;
 mod locate;
 mod rearrange;
 
+use std::collections::BTreeSet;
+
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 
@@ -57,23 +59,39 @@ pub enum NoticeKind {
 
 /// Applies a batch in order.
 pub fn apply<T: Tree>(tree: &mut T, author: &Author, operations: &[Operation]) -> Result<Outcome, T::Error> {
-    let paired = operations.iter().filter_map(Operation::database).collect();
-    let mut rule = Rule { tree, author, paired, outcome: Outcome::default() };
+    let mut rule = Rule::new(tree, author);
+    rule.paired.extend(operations.iter().filter_map(Operation::database));
     for operation in operations {
         rule.operation(operation)?;
     }
     Ok(rule.outcome)
 }
 
+/// The same name in a folder that exists, bringing deleted folders back as an operation would.
+pub fn reachable<T: Tree>(tree: &mut T, author: &Author, place: &Place) -> Result<Place, T::Error> {
+    Rule::new(tree, author).reachable(place)
+}
+
+/// Like [`reachable`], but with a conflict name if the name is taken.
+pub fn vacant<T: Tree>(tree: &mut T, author: &Author, place: &Place) -> Result<Place, T::Error> {
+    let mut rule = Rule::new(tree, author);
+    let place = rule.reachable(place)?;
+    if rule.tree.entry(&place)?.is_some() { rule.conflict_place(&place) } else { Ok(place) }
+}
+
 struct Rule<'a, T> {
     tree: &'a mut T,
     author: &'a Author,
     /// Database versions that come with changes to their companions. Equal bytes do not make two of them the same.
-    paired: std::collections::BTreeSet<Seen>,
+    paired: BTreeSet<Seen>,
     outcome: Outcome,
 }
 
-impl<T: Tree> Rule<'_, T> {
+impl<'a, T: Tree> Rule<'a, T> {
+    fn new(tree: &'a mut T, author: &'a Author) -> Self {
+        Self { tree, author, paired: BTreeSet::new(), outcome: Outcome::default() }
+    }
+
     fn operation(&mut self, operation: &Operation) -> Result<(), T::Error> {
         match operation {
             Operation::Create { place, database, node, replaces } => {

@@ -26,11 +26,15 @@ impl<T: Tree> Rule<'_, T> {
     pub(super) fn follow(&self, mut seen: Seen) -> Result<Seen, T::Error> {
         for _ in 0..MAX_FORWARDS {
             match self.tree.forward(seen)? {
-                Some(next) if next != seen => seen = next,
+                Some(next) if next != seen && !self.is_current(seen)? => seen = next,
                 _ => break,
             }
         }
         Ok(seen)
+    }
+
+    fn is_current(&self, seen: Seen) -> Result<bool, T::Error> {
+        Ok(self.tree.node(seen.node)?.is_some_and(|node| node.version == seen.version && node.grave.is_none()))
     }
 
     pub(super) fn occupant(&self, place: &Place) -> Result<Option<Node>, T::Error> {

@@ -1,0 +1,133 @@
+//! The command line: a file for each command.
+
+mod evict;
+mod hoard;
+mod invite;
+mod join;
+mod ls;
+mod mount;
+mod offline;
+mod pin;
+mod progress;
+mod status;
+mod sync;
+mod unmount;
+
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::paths::printable;
+use crate::state::State;
+
+const EXAMPLES: &str = "Examples:
+  m-mem mount ~/UbiData                  mount, with a server of its own
+  m-mem invite                           print an invite for another device
+  m-mem join INVITE && m-mem mount ~/UbiData --budget 20GB
+  m-mem hoard                            fill the hoard before a trip";
+
+/// The UbiData client: your home folder on every device, with the files that you will need already there.
+#[derive(Parser)]
+#[command(name = "m-mem", version, after_help = EXAMPLES)]
+struct Arguments {
+    /// Keep all state and settings in this folder, instead of the XDG folders
+    #[arg(long, global = true, env = "M_MEM_STATE", value_name = "DIR")]
+    state: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Join(join::Join),
+    Mount(mount::Mount),
+    /// Print an invite for another of your devices
+    #[command(after_help = "Example:\n  m-mem invite")]
+    Invite,
+    /// Unmount, and say how many changes still wait
+    #[command(after_help = "Example:\n  m-mem unmount")]
+    Unmount,
+    Status(status::Status),
+    Sync(sync::Sync),
+    /// Fill the hoard now, as before a trip
+    #[command(after_help = "Example:\n  m-mem hoard && m-mem offline")]
+    Hoard,
+    /// Disconnect from the server, until `m-mem online`
+    #[command(after_help = "Example:\n  m-mem offline")]
+    Offline,
+    /// Reconnect after `m-mem offline`
+    #[command(after_help = "Example:\n  m-mem online && m-mem sync")]
+    Online,
+    /// Always keep these on the device, a folder's future files too
+    #[command(after_help = "Example:\n  m-mem pin ~/UbiData/thesis")]
+    Pin(Paths),
+    /// Stop always keeping these
+    #[command(after_help = "Example:\n  m-mem unpin ~/UbiData/thesis")]
+    Unpin(Paths),
+    /// Drop the local copies, and any pins on them, until the files are next used or pinned
+    #[command(after_help = "Example:\n  m-mem evict ~/UbiData/films")]
+    Evict(Paths),
+    Ls(ls::Ls),
+}
+
+#[derive(clap::Args)]
+struct Paths {
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+}
+
+/// Runs the command that the process was started with.
+pub fn run() -> ExitCode {
+    let Arguments { state, command } = Arguments::parse();
+    match State::locate(state).and_then(|state| command.run(&state)) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has seen enough.
+        Err(error) if error.downcast_ref::<Unread>().is_some() => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("m-mem: {}", printable(format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+impl Command {
+    fn run(self, state: &State) -> anyhow::Result<()> {
+        match self {
+            Self::Join(join) => join.run(state),
+            Self::Mount(mount) => mount.run(state),
+            Self::Invite => invite::run(state),
+            Self::Unmount => unmount::run(state),
+            Self::Status(status) => status.run(state),
+            Self::Sync(sync) => sync.run(state),
+            Self::Hoard => hoard::run(state),
+            Self::Offline => offline::run(state, true),
+            Self::Online => offline::run(state, false),
+            Self::Pin(Paths { paths }) => pin::pin(state, &paths),
+            Self::Unpin(Paths { paths }) => pin::unpin(state, &paths),
+            Self::Evict(Paths { paths }) => evict::run(state, &paths),
+            Self::Ls(ls) => ls.run(state),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("nobody reads the output")]
+struct Unread;
+
+/// Prints one line of results.
+fn say(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    match writeln!(std::io::stdout(), "{line}") {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Unread.into()),
+        written => Ok(written?),
+    }
+}
+
+fn say_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    say(serde_json::to_string_pretty(value)?)
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

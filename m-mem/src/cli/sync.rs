@@ -1,0 +1,33 @@
+//! `m-mem sync`
+
+use std::time::Duration;
+
+use super::progress::{self, Measure};
+use super::say;
+use crate::control::messages::Request;
+use crate::fuse::mount_point;
+use crate::state::State;
+
+/// Wait until your changes are on the server, and the server's show in the mount
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  m-mem sync --timeout 5m")]
+pub struct Sync {
+    /// Keep trying this long, such as 30s [default: until done, or until the first failure]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    timeout: Option<Duration>,
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|_| "write a number and a unit, such as 30s or 5m".into())
+}
+
+impl Sync {
+    pub fn run(self, state: &State) -> anyhow::Result<()> {
+        // The kernel may still hold what programs wrote through a shared mapping.
+        for (at, _) in mount_point::mounts().into_iter().filter(|(_, root)| root == state.root()) {
+            let _ = std::fs::File::open(at).map(nix::unistd::syncfs);
+        }
+        progress::ask::<()>(state, &Request::Sync { timeout: self.timeout }, Measure::Changes)?;
+        say("In step with the server.")
+    }
+}

@@ -1,0 +1,259 @@
+//! What each command does inside the running mount.
+
+use std::ffi::OsStr;
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail};
+use parking_lot::Mutex;
+use serde_json::{Value, to_value};
+use ubidata_protocol::{Invite, RawText, messages};
+
+use super::messages::{Evicted, FileState, Listed, Request, Status, StuckFile};
+use crate::fuse::{Invalidator, Parts, mount_point};
+use crate::hoard::{self, Report};
+use crate::paths::printable;
+use crate::replica::{Choice, Error, Holding, Presence, Urgency};
+use crate::state::{Membership, State};
+use crate::sync::ask;
+
+const NO_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const EVICTED_AT_ONCE: usize = 256;
+
+pub struct Controls {
+    pub parts: Arc<Parts>,
+    pub invalidator: Invalidator,
+    pub folder: PathBuf,
+    state: State,
+    unmounting: Mutex<()>,
+}
+
+impl Controls {
+    pub fn new(parts: Arc<Parts>, invalidator: Invalidator, state: State, folder: PathBuf) -> Self {
+        Self { parts, invalidator, folder, state, unmounting: Mutex::default() }
+    }
+
+    /// Held from an unmount until its answer is sent, so that the process does not end in between.
+    pub fn await_unmount_reply(&self) -> impl Sized {
+        self.unmounting.lock()
+    }
+
+    pub(super) fn answer(&self, request: Request) -> anyhow::Result<Value> {
+        Ok(match request {
+            Request::Status => to_value(self.status()?),
+            Request::Sync { timeout } => to_value(self.sync(timeout)?),
+            Request::Hoard => to_value(self.hoard()?),
+            Request::SetOffline(offline) => to_value(self.set_offline(offline)?),
+            Request::Pin(path) => to_value(self.pin(&path)?),
+            Request::Unpin(path) => to_value(self.unpin(&path)?),
+            Request::Evict(path) => to_value(self.evict(&path)?),
+            Request::List(path) => to_value(self.list(&path)?),
+            Request::Invite => to_value(self.invite()?),
+            Request::Rejoined => to_value(self.rejoined()?),
+            Request::Unmount => to_value(self.unmount()?),
+        }?)
+    }
+
+    fn membership(&self) -> anyhow::Result<Membership> {
+        self.state.membership()?.context("the device's enrolment is gone from its state; run `m-mem join`")
+    }
+
+    fn status(&self) -> anyhow::Result<Status> {
+        let Parts { replica, link, worker, hoarder, .. } = &*self.parts;
+        let (Membership { enrolment, address, .. }, connection) = (self.membership()?, link.is_connected());
+        let stuck = worker.stuck().into_iter().map(|file| StuckFile { path: lossy(&file.path), reason: file.reason });
+        let problem =
+            connection.as_ref().err().map(ToString::to_string).or(worker.failure().map(|failure| failure.message));
+        let mut replica = replica.lock();
+        Ok(Status {
+            connected: matches!(connection, Ok(true)),
+            problem,
+            pending: replica.count_pending()?,
+            stuck: stuck.collect(),
+            conflicts: replica.incidents()?.len() as u64,
+            hoard_bytes: replica.hoard_bytes()?,
+            budget_bytes: hoarder.budget_bytes(),
+            to_fetch_bytes: hoarder.bytes_to_fetch(),
+            mount: self.folder.to_string_lossy().into_owned(),
+            server: address,
+            user: enrolment.user.to_string(),
+            device: enrolment.name.to_string(),
+        })
+    }
+
+    /// With a `timeout` it keeps trying for that long. Without one, it gives up at the first failure.
+    pub(super) fn catch_up(&self, timeout: Option<Duration>) -> anyhow::Result<()> {
+        let deadline = Instant::now() + timeout.unwrap_or(NO_DEADLINE).min(NO_DEADLINE);
+        self.parts.collector.flush()?;
+        loop {
+            match self.parts.worker.round(Urgency::Now, deadline) {
+                Some(Ok(())) => return Ok(()),
+                Some(Err(failure))
+                    if failure.passing && timeout.is_some() && Instant::now() + RETRY_PAUSE < deadline =>
+                {
+                    std::thread::sleep(RETRY_PAUSE);
+                }
+                Some(Err(failure)) => bail!(failure.message),
+                None => {
+                    let cause = self.parts.worker.failure().map(|failure| format!(": {}", failure.message));
+                    bail!(
+                        "not in step within the timeout{}; syncing goes on in the background",
+                        cause.unwrap_or_default()
+                    );
+                }
+            }
+        }
+    }
+
+    fn sync(&self, timeout: Option<Duration>) -> anyhow::Result<()> {
+        self.catch_up(timeout)?;
+        match &self.parts.worker.stuck()[..] {
+            [] => Ok(()),
+            stuck @ [first, ..] => bail!(
+                "{} cannot be sent, and is kept here: {}; `m-mem status` lists all {} stuck",
+                printable(&first.path),
+                first.reason,
+                stuck.len()
+            ),
+        }
+    }
+
+    fn hoard(&self) -> anyhow::Result<Report> {
+        self.catch_up(None)?;
+        let report = self.parts.hoarder.hoard_now();
+        self.invalidator.flush();
+        Ok(report?)
+    }
+
+    fn set_offline(&self, offline: bool) -> anyhow::Result<()> {
+        self.parts.replica.lock().choose_offline(offline)?;
+        self.parts.link.set_offline(offline);
+        self.parts.worker.wake(Urgency::Background);
+        Ok(())
+    }
+
+    /// From the mount's root.
+    pub(super) fn inside<'a>(&self, path: &'a RawText) -> anyhow::Result<&'a [u8]> {
+        let inside = Path::new(OsStr::from_bytes(&path.0)).strip_prefix(&self.folder);
+        let outside =
+            |_| anyhow!("{} is not in the mount; give a path under {}", printable(&path.0), self.folder.display());
+        Ok(inside.map_err(outside)?.as_os_str().as_bytes())
+    }
+
+    fn holding(&self, path: &RawText) -> anyhow::Result<Holding> {
+        let replica = self.parts.replica.lock();
+        match replica.resolve(self.inside(path)?).and_then(|ino| replica.holding(ino)) {
+            Err(Error::NotFound | Error::NotFolder) => bail!("{} does not exist; check the path", printable(&path.0)),
+            holding => Ok(holding?),
+        }
+    }
+
+    fn pin(&self, path: &RawText) -> anyhow::Result<()> {
+        let _paused = self.parts.hoarder.pause();
+        let lineage = self.holding(path)?.lineage;
+        Ok(self.parts.replica.lock().choose(lineage, Some(Choice::Pinned))?)
+    }
+
+    fn refuse_pinned_above(&self, holding: &Holding, path: &RawText) -> anyhow::Result<()> {
+        let Some(folder) = self.parts.replica.lock().pinned_above(holding.ino)? else { return Ok(()) };
+        let folder = self.folder.join(OsStr::from_bytes(&folder));
+        bail!(
+            "{} is kept by the pin on {}; unpin that folder",
+            printable(&path.0),
+            printable(folder.as_os_str().as_bytes())
+        )
+    }
+
+    /// Takes the pins below a folder too.
+    fn unpin(&self, path: &RawText) -> anyhow::Result<()> {
+        let _paused = self.parts.hoarder.pause();
+        let top = self.holding(path)?;
+        let mut pinned = Vec::new();
+        hoard::walk(&self.parts.replica, top.clone(), |holding| {
+            pinned.extend((holding.choice == Some(Choice::Pinned)).then_some(holding.lineage));
+            ControlFlow::Continue(())
+        })?;
+        pinned.into_iter().try_for_each(|lineage| self.parts.replica.lock().choose(lineage, None))?;
+        self.refuse_pinned_above(&top, path)
+    }
+
+    fn evict(&self, path: &RawText) -> anyhow::Result<Evicted> {
+        // A use from before the command must not bring the file back after it.
+        self.parts.collector.flush()?;
+        self.refuse_pinned_above(&self.holding(path)?, path)?;
+        self.unpin(path)?;
+        let (_paused, replica) = (self.parts.hoarder.pause(), &self.parts.replica);
+        let mut files = Vec::new();
+        hoard::walk(replica, self.holding(path)?, |holding| {
+            files.extend(holding.file.is_some().then_some(holding));
+            ControlFlow::Continue(())
+        })?;
+        let (before, mut evicted) = (replica.lock().hoard_bytes()?, Evicted::default());
+        for slice in files.chunks(EVICTED_AT_ONCE) {
+            evicted.stayed += replica.lock().evict(slice)?.len() as u64;
+        }
+        evicted.freed_bytes = before.saturating_sub(replica.lock().hoard_bytes()?);
+        self.parts.hoarder.empty_trash()?;
+        self.invalidator.flush();
+        Ok(evicted)
+    }
+
+    fn list(&self, path: &RawText) -> anyhow::Result<Vec<Listed>> {
+        let (top, replica) = (self.holding(path)?, &self.parts.replica);
+        let inherited = top.choice == Some(Choice::Pinned) || replica.lock().pinned_above(top.ino)?.is_some();
+        let mut children = Vec::new();
+        if top.is_folder {
+            _ = hoard::children(replica, top.ino, |name, holding| {
+                children.push((name.as_bytes().to_vec(), holding));
+                ControlFlow::Continue(())
+            })?;
+        } else {
+            children.push((path.0.rsplit(|&byte| byte == b'/').next().unwrap_or_default().to_vec(), top));
+        }
+        children.sort_by(|(one, _), (other, _)| one.cmp(other));
+        let listed = children.into_iter().map(|(name, holding)| {
+            let (folder, pinned) = (holding.is_folder, inherited || holding.choice == Some(Choice::Pinned));
+            let state = match hoard::presence(replica, holding)? {
+                Presence::Hoarded => FileState::Hoarded,
+                Presence::Partial => FileState::Partial,
+                Presence::Remote => FileState::Remote,
+                Presence::Pending => FileState::Pending,
+                Presence::Local => FileState::Local,
+            };
+            Ok(Listed { name: lossy(&name), state, folder, pinned })
+        });
+        listed.collect()
+    }
+
+    fn invite(&self) -> anyhow::Result<String> {
+        let Membership { mut address, pin, embedded, .. } = self.membership()?;
+        if embedded {
+            address = f_mem::Service::open(&self.state.embedded_server())?.served_address()?.unwrap_or(address);
+        }
+        Ok(Invite { address, pin, token: ask(&*self.parts.link, &messages::Invite {})?.token }.to_string())
+    }
+
+    fn rejoined(&self) -> anyhow::Result<()> {
+        let membership = self.membership()?;
+        self.parts.link.set_endpoint(membership.endpoint());
+        self.parts.replica.lock().set_device(membership.enrolment.device, membership.enrolment.name);
+        self.parts.worker.wake(Urgency::Background);
+        Ok(())
+    }
+
+    /// Returns how many changes wait.
+    fn unmount(&self) -> anyhow::Result<u64> {
+        mount_point::unmount(&self.folder, false)?;
+        let mut replica = self.parts.replica.lock();
+        replica.optimise()?;
+        Ok(replica.count_pending()?)
+    }
+}
+
+pub(super) fn lossy(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}

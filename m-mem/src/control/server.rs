@@ -1,0 +1,62 @@
+//! The mount's end of the control socket. Each request has a thread, so that `status` answers during a long `sync`.
+
+use std::io::{BufRead, BufReader, BufWriter, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+
+use super::Controls;
+use super::messages::Request;
+use crate::state::State;
+
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
+const MAX_AT_ONCE: usize = 64;
+const MAX_SILENCE: Duration = Duration::from_secs(10);
+
+/// Call with the state's lock held.
+pub fn listen(state: &State) -> anyhow::Result<UnixListener> {
+    let listener = super::at_socket(state, |path| {
+        // What an earlier run left. If it cannot go, binding says why.
+        let _ = std::fs::remove_file(&path);
+        let listener = UnixListener::bind(&path)?;
+        std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o600))?;
+        Ok(listener)
+    });
+    listener.with_context(|| format!("cannot make the control socket in {}", state.root().display()))
+}
+
+/// Never returns.
+pub fn serve(listener: &UnixListener, controls: &Arc<Controls>) {
+    let running = Arc::new(());
+    for socket in listener.incoming().flatten() {
+        if Arc::strong_count(&running) > MAX_AT_ONCE {
+            let _ = reply(&socket, Err("the mount is busy with other commands; try again".into()));
+            continue;
+        }
+        let (controls, running) = (controls.clone(), running.clone());
+        let spawned = std::thread::Builder::new().name("command".into()).spawn(move || {
+            answer(&socket, &controls).unwrap_or_else(|error| tracing::debug!("a command went away: {error}"));
+            drop(running);
+        });
+        spawned.map(drop).unwrap_or_else(|error| tracing::warn!("could not start a command's thread: {error}"));
+    }
+}
+
+fn answer(socket: &UnixStream, controls: &Controls) -> anyhow::Result<()> {
+    socket.set_read_timeout(Some(MAX_SILENCE))?;
+    socket.set_write_timeout(Some(MAX_SILENCE))?;
+    let mut line = Vec::new();
+    BufReader::new(socket.take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
+    let Ok(request) = serde_json::from_slice(&line) else {
+        return reply(socket, Err("the running mount is of another release; unmount it and mount again".into()));
+    };
+    let _unmounting = matches!(request, Request::Unmount).then(|| controls.await_unmount_reply());
+    reply(socket, controls.answer(request).map_err(|error| format!("{error:#}")))
+}
+
+fn reply(socket: &UnixStream, answer: Result<serde_json::Value, String>) -> anyhow::Result<()> {
+    Ok(serde_json::to_writer(BufWriter::new(socket), &answer)?)
+}

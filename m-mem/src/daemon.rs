@@ -1,0 +1,221 @@
+//! A running mount: opens the state, starts each thread, and shuts down in order.
+
+mod embedded;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use parking_lot::Mutex;
+use ubidata_filters::Filters;
+use ubidata_protocol::messages::Enrolment;
+use ubidata_traces::Recorder;
+
+use crate::control::{self, Controls};
+use crate::disk::Folder;
+use crate::fuse::{self, Invalidator, Mounted, Parts, mount_point};
+use crate::hoard::{Collector, Hoarder};
+use crate::host::{Host, SystemHost};
+use crate::replica::{self, LocalOnly, Replica, Setup};
+use crate::state::State;
+use crate::sync::{Engine, Fetcher, Https, Worker};
+
+/// The default budget is this fraction of the space that the hoard could have.
+const DEFAULT_BUDGET_DIVISOR: u64 = 4;
+const MAX_TRACE_BYTES: u64 = 64 << 20;
+
+pub struct Options {
+    pub folder: PathBuf,
+    pub budget_bytes: Option<u64>,
+    pub allow_other: bool,
+    pub listen: Option<String>,
+}
+
+pub struct Daemon {
+    controls: Arc<Controls>,
+    mounted: Mounted,
+    _embedded: Option<f_mem::Server>,
+    _lock: File,
+}
+
+pub fn open_replica(state: &State, enrolment: &Enrolment, host: Arc<dyn Host>) -> anyhow::Result<Replica> {
+    let (database, patterns) = (state.database(), state.local_only());
+    let local_only = LocalOnly::new(&crate::text_file::read(&patterns)?.unwrap_or_default());
+    Ok(Replica::open(Setup {
+        disk: Arc::new(Folder::new(state.content(), &database)?),
+        database: &database,
+        host,
+        device: enrolment.device,
+        device_name: enrolment.name.clone(),
+        local_only: local_only.with_context(|| format!("mend the pattern in {}", patterns.display()))?,
+    })?)
+}
+
+impl Daemon {
+    /// When this returns, the folder is mounted. Call it before starting any thread.
+    pub fn start(state: &State, options: Options) -> anyhow::Result<Self> {
+        let signals = prepare_process()?;
+        let (folder, lock) = claim(state, &options.folder)?;
+        let (membership, embedded) = embedded::membership(state, options.listen.as_deref())?;
+        let host: Arc<dyn Host> = Arc::new(SystemHost::default());
+        let replica = open_replica(state, &membership.enrolment, host.clone())?;
+        let budget_bytes = match options.budget_bytes {
+            Some(bytes) => bytes,
+            None => (replica.disk().space()?.free_bytes + replica.hoard_bytes()?) / DEFAULT_BUDGET_DIVISOR,
+        };
+        let link = Arc::new(Https::new(membership.endpoint())?);
+        link.set_offline(replica.is_offline_by_choice()?);
+
+        let replica = Arc::new(Mutex::new(replica));
+        let fetcher = Fetcher::new(replica.clone(), link.clone());
+        let trace = Recorder::open(&state.trace(), MAX_TRACE_BYTES).context("cannot open the trace")?;
+        let engine = Engine::new(replica.clone(), link.clone(), host, membership.enrolment.key);
+        let parts = Arc::new(Parts {
+            collector: Collector::new(replica.clone(), Filters::defaults(), trace),
+            hoarder: Hoarder::new(replica.clone(), fetcher.clone(), budget_bytes),
+            worker: Worker::default(),
+            replica,
+            fetcher,
+            link,
+        });
+        let listener = control::listen(state)?;
+        let (mounted, invalidator) = fuse::mount(parts.clone(), &folder, state.root(), options.allow_other)
+            .map_err(|error| explain(error, &folder, &options))?;
+        // Otherwise a start from inside the folder would keep the file system below it busy.
+        std::env::set_current_dir("/")?;
+
+        let controls = Arc::new(Controls::new(parts, invalidator, state.clone(), folder));
+        start_threads(&controls, engine)?;
+        spawn("control", &controls, move |controls| control::serve(&listener, controls))?;
+        spawn("signals", &controls, move |controls| {
+            if signals.wait().is_ok() {
+                mount_point::unmount(&controls.folder, true).unwrap_or_else(|error| tracing::error!("{error:#}"));
+                shut_down(controls);
+            }
+        })?;
+        Ok(Self { controls, mounted, _embedded: embedded, _lock: lock })
+    }
+
+    /// Ends the process once the folder is unmounted.
+    pub fn serve(self) -> anyhow::Result<()> {
+        self.mounted.serve().context("the mount failed")?;
+        shut_down(&self.controls)
+    }
+}
+
+/// Returns the signals that end the daemon. They are blocked, so that one thread can wait for them.
+fn prepare_process() -> anyhow::Result<SigSet> {
+    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
+    signals.thread_block()?;
+    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o077));
+    // Each file that any program has open in the mount takes one of this process's descriptors.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    // A daemon with a thread missing would leave callers waiting for ever. One that is gone loses nothing.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    Ok(signals)
+}
+
+/// A daemon that reached its own files through the mount would wait for itself.
+pub fn check_apart(state: &State, folder: &Path) -> anyhow::Result<()> {
+    if state.root().starts_with(crate::paths::resolve(folder)?) {
+        bail!(
+            "the state folder {} would be inside the mount; name one outside it with --state or M_MEM_STATE",
+            state.root().display()
+        );
+    }
+    Ok(())
+}
+
+fn claim(state: &State, folder: &Path) -> anyhow::Result<(PathBuf, File)> {
+    mount_point::check_fuse()?;
+    check_apart(state, folder)?;
+    state.create()?;
+    let Some(lock) = state.try_lock()? else {
+        let at = mount_point::mounts().into_iter().find(|(_, root)| root == state.root());
+        let at = at.map(|(at, _)| format!(" at {}", at.display())).unwrap_or_default();
+        bail!("this state is already mounted{at}; run `m-mem unmount` first, or name another with --state");
+    };
+    // With the lock held, any mount of this state is one that a killed daemon left.
+    for (dead, _) in mount_point::mounts().into_iter().filter(|(_, root)| root == state.root()) {
+        mount_point::unmount(&dead, true).context("cannot clear the dead mount that an earlier run left")?;
+    }
+    Ok((mount_point::prepare(folder)?, lock))
+}
+
+fn explain(error: std::io::Error, folder: &Path, options: &Options) -> anyhow::Error {
+    let advice = if options.allow_other {
+        "--allow-other needs the line `user_allow_other` in /etc/fuse.conf"
+    } else {
+        "check that fuse3 is installed, and that the folder is yours"
+    };
+    anyhow::anyhow!("cannot mount {} ({}); {advice}", folder.display(), error.to_string().trim())
+}
+
+fn spawn(
+    name: &str,
+    controls: &Arc<Controls>,
+    work: impl FnOnce(&Arc<Controls>) + Send + 'static,
+) -> std::io::Result<()> {
+    let controls = controls.clone();
+    std::thread::Builder::new().name(name.into()).spawn(move || work(&controls)).map(drop)
+}
+
+fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()> {
+    spawn("sync", controls, |controls| {
+        controls.parts.worker.run(engine, &|| {
+            tidy(&controls.parts, &controls.invalidator);
+            controls.parts.hoarder.wake();
+        });
+    })?;
+    spawn("watch", controls, |controls| controls.parts.worker.watch(&controls.parts.replica, &*controls.parts.link))?;
+    spawn("collect", controls, |controls| {
+        controls.parts.collector.run(&|| {
+            controls.parts.worker.note_change();
+            controls.parts.hoarder.wake();
+        });
+    })?;
+    spawn("hoard", controls, |controls| {
+        let parts = &controls.parts;
+        let disk = parts.replica.lock().disk();
+        let swept = disk.keys().map_err(replica::Error::from).and_then(|keys| parts.replica.lock().sweep(keys));
+        swept.unwrap_or_else(|error| tracing::warn!("could not sweep the cache: {error}"));
+        parts.hoarder.run(&|| matches!(parts.link.is_connected(), Ok(true)), &|| tidy(parts, &controls.invalidator));
+    })
+}
+
+/// The slow chores that calls leave behind.
+fn tidy(parts: &Parts, invalidator: &Invalidator) {
+    invalidator.flush();
+    let tidied = parts.hoarder.empty_trash().and_then(|_| {
+        let disk =
+            Some(parts.replica.lock()).filter(|replica| replica.is_checkpoint_due()).map(|replica| replica.disk());
+        // Synced first, the log holds the replica up for less.
+        disk.map_or(Ok(()), |disk| {
+            disk.sync_database().map_err(Into::into).and_then(|()| parts.replica.lock().checkpoint())
+        })
+    });
+    tidied.unwrap_or_else(|error| tracing::warn!("{error}"));
+}
+
+fn shut_down(controls: &Controls) -> ! {
+    let _answered = controls.await_unmount_reply();
+    let parts = &controls.parts;
+    let flushed = parts.collector.flush().and_then(|_| parts.hoarder.empty_trash());
+    // The lock is never given back, so no other thread is in the middle of a change when the process ends.
+    let mut replica = parts.replica.lock();
+    if let Err(error) = flushed.and_then(|_| replica.checkpoint()) {
+        tracing::warn!("{error}");
+    }
+    if let Ok(waiting @ 1..) = replica.count_pending() {
+        tracing::info!("{waiting} changes wait, and go out after the next mount");
+    }
+    std::process::exit(0)
+}

@@ -1,0 +1,66 @@
+//! The kernel's side: a thin adapter from FUSE requests to the replica.
+
+mod calls;
+mod convert;
+mod errno;
+mod invalidate;
+pub mod mount_point;
+mod slow;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use parking_lot::Mutex;
+
+use crate::hoard::{Collector, Hoarder};
+use crate::replica::Replica;
+use crate::sync::{Fetcher, Https, Worker};
+use calls::Adapter;
+
+pub use invalidate::Invalidator;
+
+/// One can read from the disk while the other answers.
+const THREADS: usize = 2;
+
+/// What the adapter calls on.
+pub struct Parts {
+    pub replica: Arc<Mutex<Replica>>,
+    pub fetcher: Fetcher,
+    pub link: Arc<Https>,
+    pub worker: Worker,
+    pub collector: Collector,
+    pub hoarder: Hoarder,
+}
+
+pub struct Mounted(Session<Adapter>);
+
+/// `source` is what `mount` and `df` show as the device.
+pub fn mount(
+    parts: Arc<Parts>,
+    at: &Path,
+    source: &Path,
+    allow_other: bool,
+) -> std::io::Result<(Mounted, Invalidator)> {
+    let mut config = Config::default();
+    config.mount_options = vec![
+        MountOption::FSName(mount_point::encode_source(source)),
+        MountOption::Subtype(mount_point::SUBTYPE.into()),
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+    ];
+    // Device nodes never come from another device, so honouring them gives nobody anything.
+    config.mount_options.extend(nix::unistd::geteuid().is_root().then_some(MountOption::Dev));
+    config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.n_threads = Some(THREADS);
+    let session = Session::new(Adapter::new(parts.clone())?, at, &config)?;
+    let invalidator = Invalidator::new(parts.replica.clone(), session.notifier());
+    Ok((Mounted(session), invalidator))
+}
+
+impl Mounted {
+    /// Returns once the folder is unmounted.
+    pub fn serve(self) -> std::io::Result<()> {
+        self.0.run()
+    }
+}

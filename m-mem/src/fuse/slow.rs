@@ -1,0 +1,146 @@
+//! Requests that have to wait, for content, a hash, free space or the disk. They wait on other threads, so that the
+//! rest of the mount does not. FUSE cannot interrupt a request, so each wait has a deadline.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
+use std::time::{Duration, Instant};
+
+use fuser::Errno;
+use parking_lot::{Condvar, Mutex};
+use ubidata_protocol::Version;
+
+use super::{Parts, errno};
+use crate::replica::{self, Error, Need, Replica, Urgency};
+use crate::sync::SyncError;
+
+const THREADS_PER_LANE: usize = 4;
+const MAX_QUEUED: usize = 4096;
+/// A call may need several things in turn, and an eviction may undo one.
+const MAX_TRIES: usize = 64;
+const FREED_AT_ONCE_BYTES: u64 = 16 << 20;
+/// How long a write on a full disk waits for an upload that would let something be evicted.
+const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(8);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub(super) struct Lane(SyncSender<Job>);
+
+impl Lane {
+    fn start(name: &str) -> std::io::Result<Self> {
+        let (sender, receiver) = sync_channel::<Job>(MAX_QUEUED);
+        let receiver = Arc::new(Mutex::new(receiver));
+        for _ in 0..THREADS_PER_LANE {
+            let receiver = receiver.clone();
+            let next = move || receiver.lock().recv().ok();
+            std::thread::Builder::new()
+                .name(name.into())
+                .spawn(move || std::iter::from_fn(next).for_each(|job| job()))?;
+        }
+        Ok(Self(sender))
+    }
+
+    /// With the queue full, the caller does the work itself, which holds back further requests.
+    pub fn run(&self, job: impl FnOnce() + Send + 'static) {
+        if let Err(TrySendError::Full(job) | TrySendError::Disconnected(job)) = self.0.try_send(Box::new(job)) {
+            job();
+        }
+    }
+}
+
+pub(super) struct Slow {
+    parts: Arc<Parts>,
+    /// Apart, so that a silent server holds up no `fsync`.
+    network: Lane,
+    pub disk: Lane,
+    /// The kernel reads ahead with several requests at once. One of them fetches, and the others look again after it.
+    busy: Mutex<BTreeSet<Version>>,
+    done: Condvar,
+}
+
+impl Slow {
+    pub fn start(parts: Arc<Parts>) -> std::io::Result<Arc<Self>> {
+        let (network, disk) = (Lane::start("fetch")?, Lane::start("disk")?);
+        Ok(Arc::new(Self { parts, network, disk, busy: Mutex::default(), done: Condvar::new() }))
+    }
+
+    /// Answers with `first`, unless that is an obstacle that can be removed. Then `call` is repeated until it is.
+    pub fn settle<T, C>(
+        self: &Arc<Self>,
+        first: replica::Result<T>,
+        call: impl FnOnce() -> C,
+        answer: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) where
+        C: Fn(&mut Replica) -> replica::Result<T> + Send + 'static,
+    {
+        let (lane, obstacle) = match first {
+            Err(obstacle @ Error::Needs(Need::Verify(_))) => (&self.disk, obstacle),
+            Err(obstacle @ (Error::Needs(Need::Fetch(..)) | Error::Full)) => (&self.network, obstacle),
+            outcome => return answer(outcome.map_err(|error| errno::of_replica(&error))),
+        };
+        let (slow, call) = (self.clone(), call());
+        lane.run(move || {
+            let outcome = slow.persist(obstacle, call).map_err(|error| errno::of_sync(&error));
+            slow.parts.hoarder.wake();
+            answer(outcome);
+        });
+    }
+
+    fn persist<T>(
+        &self,
+        mut obstacle: Error,
+        call: impl Fn(&mut Replica) -> replica::Result<T>,
+    ) -> Result<T, SyncError> {
+        for _ in 0..MAX_TRIES {
+            match obstacle {
+                Error::Needs(need) => match self.meet(need) {
+                    Err(SyncError::Replica(Error::Full)) => self.free_disk()?,
+                    met => met?,
+                },
+                Error::Full => self.free_disk()?,
+                other => return Err(other.into()),
+            }
+            let outcome = call(&mut self.parts.replica.lock());
+            match outcome {
+                Ok(value) => return Ok(value),
+                Err(error) => obstacle = error,
+            }
+        }
+        Err(obstacle.into())
+    }
+
+    fn meet(&self, need: Need) -> Result<(), SyncError> {
+        let (Need::Fetch(replica::Wanted { version, .. }, _) | Need::Verify(version)) = need;
+        let mut busy = self.busy.lock();
+        if !busy.insert(version) {
+            self.done.wait_while(&mut busy, |busy| busy.contains(&version));
+            return Ok(());
+        }
+        drop(busy);
+        let room = match &need {
+            Need::Fetch(_, range) if self.parts.link.is_connected().is_ok() => {
+                self.parts.hoarder.make_room(range.end - range.start)
+            }
+            _ => Ok(()),
+        };
+        let met = room.map_err(SyncError::from).and_then(|()| self.parts.fetcher.meet(need));
+        if matches!(met, Err(SyncError::Link(_))) {
+            self.parts.worker.wake(Urgency::Background);
+        }
+        self.busy.lock().remove(&version);
+        self.done.notify_all();
+        met
+    }
+
+    fn free_disk(&self) -> Result<(), SyncError> {
+        let Parts { hoarder, worker, link, replica, .. } = &*self.parts;
+        let deadline = Instant::now() + MAX_WAIT_FOR_ROOM;
+        while !hoarder.free_disk(FREED_AT_ONCE_BYTES)? {
+            let may_drain = link.is_connected().is_ok() && replica.lock().has_closed_unsent()?;
+            if !may_drain || !worker.await_progress(deadline) || Instant::now() > deadline {
+                return Err(Error::Full.into());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,61 @@
+//! From inode numbers and paths to nodes, and back. A path is bytes from the mount's root, with no leading slash.
+
+use ubidata_protocol::{Name, NodeId, Place, ancestry};
+
+use super::store::{Ino, Inode};
+use super::view::Layer;
+use super::{Error, Replica, Result};
+
+impl Replica {
+    /// A node that has a name, or that a program still has open.
+    pub(super) fn inode(&self, ino: Ino) -> Result<Inode> {
+        match self.orphan(ino) {
+            Some(orphan) => Ok(orphan.inode.clone()),
+            None => self.store.inode(ino)?.ok_or(Error::Stale),
+        }
+    }
+
+    pub(super) fn folder(&self, ino: Ino) -> Result<Inode> {
+        match self.inode(ino)? {
+            inode if !inode.node.is_folder() => Err(Error::NotFolder),
+            inode if !inode.is_live() => Err(Error::NotFound),
+            inode => Ok(inode),
+        }
+    }
+
+    pub(super) fn place_in(&self, parent: Ino, name: &[u8]) -> Result<(Inode, Place)> {
+        let too_long = name.len() > ubidata_protocol::limits::MAX_NAME_BYTES;
+        let name = Name::new(name).map_err(|_| if too_long { Error::TooLong } else { Error::Invalid })?;
+        let folder = self.folder(parent)?;
+        let place = Place { parent: folder.node.id, name };
+        Ok((folder, place))
+    }
+
+    pub fn resolve(&self, path: &[u8]) -> Result<Ino> {
+        path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).try_fold(Ino::ROOT, |parent, name| {
+            let (_, place) = self.place_in(parent, name)?;
+            Ok(self.store.inode_at(&place)?.ok_or(Error::NotFound)?.ino)
+        })
+    }
+
+    pub(super) fn ancestry(&self, id: NodeId) -> Result<Option<Vec<Place>>> {
+        ancestry(&self.view(Layer::Local, None), id)
+    }
+
+    /// `None` if its folder is deleted.
+    pub(super) fn path_at(&mut self, place: &Place) -> Result<Option<Vec<u8>>> {
+        if self.last_folder_path.as_ref().is_none_or(|(folder, _)| *folder != place.parent) {
+            let Some(chain) = self.ancestry(place.parent)? else { return Ok(None) };
+            let path = chain.iter().rev().flat_map(|place| [place.name.as_bytes(), b"/"]).flatten().copied().collect();
+            self.last_folder_path = Some((place.parent, path));
+        }
+        Ok(self.last_folder_path.as_ref().map(|(_, folder)| [folder, place.name.as_bytes()].concat()))
+    }
+
+    pub(super) fn path_of(&mut self, id: NodeId) -> Result<Option<Vec<u8>>> {
+        match self.store.places(id)?.first() {
+            Some(place) => self.path_at(place),
+            None => Ok((id == NodeId::ROOT).then(Vec::new)),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Taking in the server's word: take back the predictions, apply what was confirmed, and predict the rest again.
+
+use ubidata_protocol::messages::SnapshotPage;
+use ubidata_protocol::{Commit, Cursor, Effect, LogIndex, Mark, Tree, Version};
+
+use super::holds::Held;
+use super::store::Position;
+use super::view::{Layer, Witness};
+use super::{Replica, Result};
+
+/// With more pending than this, a commit that went as predicted leaves the other predictions alone. Otherwise a long
+/// queue would be replayed once for each batch.
+const MAX_NEEDLESS_REPLAY: u64 = 1000;
+pub(super) const PENDING_PAGE: usize = 4096;
+
+pub(super) struct Rebase {
+    pub witness: Witness,
+    held: Vec<Held>,
+    /// The operations up to here have been taken back.
+    through: Position,
+}
+
+impl Replica {
+    /// Applies entries that continue the log from this device's cursor.
+    pub fn advance(&mut self, entries: &[(Cursor, Commit)]) -> Result<()> {
+        self.transact(|replica| {
+            let flight = replica.standing()?.flight.map(|flight| flight.batch);
+            let is_own = |commit: &Commit| Some(commit.batch) == flight;
+            let landed = if entries.iter().any(|(_, commit)| is_own(commit)) { replica.land()? } else { Vec::new() };
+            let as_predicted = matches!(entries, [(_, commit)] if is_own(commit)
+                && commit.notices.is_empty()
+                && !commit.effects.iter().any(|effect| matches!(effect, Effect::Forward { .. })));
+            let through = match replica.store.first_pending()? {
+                Some(first)
+                    if as_predicted && !replica.holding && replica.store.count_pending()? > MAX_NEEDLESS_REPLAY =>
+                {
+                    Position(first.0 - 1)
+                }
+                _ => Position::END,
+            };
+
+            let mut rebase = replica.begin_rebase(through)?;
+            for (cursor, commit) in entries {
+                let mut view = replica.view(Layer::Confirmed(cursor.index), Some(&mut rebase.witness));
+                commit.effects.iter().try_for_each(|effect| view.apply(effect))?;
+                replica.remember(cursor, commit)?;
+            }
+            replica.finish_rebase(rebase)?;
+
+            for (_, commit) in entries {
+                replica.note_incidents(commit, is_own(commit))?;
+            }
+            for version in landed {
+                replica.store.blob(version)?.map_or(Ok(()), |blob| replica.retire_unless_shown(&blob))?;
+            }
+            replica.store.trim_seen_versions()?;
+            entries
+                .last()
+                .map_or(Ok(()), |(cursor, _)| replica.change_standing(|standing| standing.cursor = Some(*cursor)))
+        })
+    }
+
+    fn remember(&self, cursor: &Cursor, commit: &Commit) -> Result<()> {
+        self.store.add_mark(cursor.index, cursor.hash.mark())?;
+        commit.effects.iter().try_for_each(|effect| match effect {
+            Effect::Put(node) if node.version != Version::NONE => self.store.add_seen_version(node.version),
+            _ => Ok(()),
+        })
+    }
+
+    /// Applies a page of the snapshot that a new device starts from.
+    pub fn take_snapshot_page(&mut self, cursor: Cursor, page: &SnapshotPage) -> Result<()> {
+        self.transact(|replica| {
+            let mut rebase = replica.begin_rebase(Position::END)?;
+            for row in &page.rows {
+                replica.view(Layer::Confirmed(row.changed), Some(&mut rebase.witness)).apply(&row.effect)?;
+            }
+            replica.finish_rebase(rebase)?;
+            replica.change_standing(|standing| (standing.cursor, standing.page) = (Some(cursor), page.next.clone()))
+        })
+    }
+
+    /// Notes the marks of the entries from `first` on, which a snapshot stands for.
+    pub fn take_marks(&mut self, first: LogIndex, marks: &[Mark]) -> Result<()> {
+        self.transact(|replica| {
+            (first.0..).zip(marks).try_for_each(|(index, mark)| replica.store.add_mark(LogIndex(index), *mark))
+        })
+    }
+
+    /// Shows what was held back for a writer that has since closed its file, and drops predictions that came to nothing.
+    pub fn rebase_if_due(&mut self) -> Result<()> {
+        if self.rebase_due { self.advance(&[]) } else { Ok(()) }
+    }
+
+    pub(super) fn begin_rebase(&mut self, through: Position) -> Result<Rebase> {
+        let held = if through == Position::END { self.held_files()? } else { Vec::new() };
+        let mut rebase = Rebase { witness: Witness::default(), held, through };
+        self.take_back(&mut rebase)?;
+        Ok(rebase)
+    }
+
+    pub(super) fn take_back(&self, rebase: &mut Rebase) -> Result<()> {
+        let mut view = self.view(Layer::Local, Some(&mut rebase.witness));
+        let shadows = self.store.take_shadows(rebase.through)?;
+        shadows.iter().try_for_each(|shadow| view.set(&shadow.key, shadow.confirmed.as_ref(), shadow.changed))
+    }
+
+    pub(super) fn finish_rebase(&mut self, rebase: Rebase) -> Result<()> {
+        let Rebase { mut witness, held, through } = rebase;
+        if through == Position::END {
+            self.replay(&mut witness)?;
+            let holding = self.restore_held(&held, &mut witness)?;
+            if holding != self.standing()?.holding {
+                self.change_standing(|standing| standing.holding = holding)?;
+            }
+            self.after_commit.push(super::Deferred::Rebased { holding });
+            self.holding |= holding;
+        }
+        self.keep_local_nodes(&mut witness)?;
+        self.last_folder_path = None;
+        self.forget_ready_files();
+        self.settle(witness)?;
+        if self.store.first_pending()?.is_none() && !self.holding {
+            self.store.forget_deleted()?;
+        }
+        Ok(())
+    }
+
+    fn replay(&mut self, witness: &mut Witness) -> Result<()> {
+        let mut after = Position::default();
+        // Optimising first keeps a deleted draft from showing again for a moment.
+        while let Some((page, end)) = self.optimised_page(after)? {
+            for pending in page {
+                self.predict(&pending.operation, Layer::Pending(pending.position), Some(witness))?;
+            }
+            after = end;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,222 @@
+//! The operations that bring a restored server's tree up to what this device had seen. Ids and versions stay the same,
+//! so that several devices can offer the same thing, and work that was already pending still fits on top.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ubidata_protocol::{Body, Content, Entry, Node, NodeId, Operation, Place, Seen, Version, vacant};
+
+use super::Difference;
+use crate::replica::fills::stamp;
+use crate::replica::store::{Blob, BlobState, Inode, Pending};
+use crate::replica::view::{Layer, Witness};
+use crate::replica::{Replica, Result};
+
+/// Taken from this device's tree before it is replaced.
+pub(super) struct Offers {
+    /// Names that are news, parents first.
+    names: Vec<(Place, Node)>,
+    /// Every name and the path of each node that differs.
+    homes: BTreeMap<NodeId, (Vec<Place>, Vec<u8>)>,
+}
+
+struct Offering<'a> {
+    replica: &'a mut Replica,
+    difference: &'a Difference,
+    witness: &'a mut Witness,
+    homes: BTreeMap<NodeId, (Vec<Place>, Vec<u8>)>,
+    /// The server's names that this device saw go.
+    outdated: BTreeMap<Place, NodeId>,
+    /// Versions that the server has under some node.
+    on_server: BTreeSet<Version>,
+    /// Versions that pending work has overwritten or deleted. The optimiser takes their offers out again.
+    superseded: BTreeSet<Version>,
+    /// Files whose newest content is not here. Their older content stays.
+    lost: BTreeSet<NodeId>,
+}
+
+impl Replica {
+    pub(super) fn prepare_offers(&mut self, Difference { mine, fork, .. }: &Difference) -> Result<Offers> {
+        self.last_folder_path = None;
+        let mut names = Vec::new();
+        for (place, (id, _)) in mine.entries.iter().filter(|(_, (_, changed))| changed > fork) {
+            let depth = self.ancestry(place.parent)?.map_or(usize::MAX, |chain| chain.len());
+            names.extend(self.store.inode_of(*id)?.map(|inode| (depth, place.clone(), inode.node)));
+        }
+        names.sort_by_key(|(depth, ..)| *depth);
+        let mut homes = BTreeMap::new();
+        for id in mine.nodes.keys().copied().chain(names.iter().map(|(.., node)| node.id)) {
+            homes.insert(id, (self.store.places(id)?, self.path_of(id)?.unwrap_or_default()));
+        }
+        Ok(Offers { names: names.into_iter().map(|(_, place, node)| (place, node)).collect(), homes })
+    }
+
+    pub(super) fn offer_back(
+        &mut self,
+        difference: &Difference,
+        Offers { names, homes }: Offers,
+        waiting: &[Pending],
+        witness: &mut Witness,
+    ) -> Result<()> {
+        let Difference { mine, theirs, fork, seen } = difference;
+        // Another device that had seen less may have offered a file that this one saw deleted.
+        let saw_deleted = |id: &NodeId| {
+            !mine.nodes.contains_key(id) && theirs.nodes.get(id).is_some_and(|(node, _)| seen.contains(&node.version))
+        };
+        let outdated = theirs.entries.iter().filter(|(_, (id, changed))| changed <= fork || saw_deleted(id));
+        let superseded = waiting.iter().filter_map(|row| match &row.operation {
+            Operation::Write { file: entry, .. }
+            | Operation::Remove { entry, .. }
+            | Operation::Create { replaces: Some(entry), .. }
+            | Operation::Move { replaces: Some(entry), .. } => {
+                (!entry.linked || matches!(row.operation, Operation::Write { .. })).then_some(entry.seen.version)
+            }
+            _ => None,
+        });
+        let mut offering = Offering {
+            replica: self,
+            difference,
+            witness,
+            homes,
+            outdated: outdated.map(|(place, (id, _))| (place.clone(), *id)).collect(),
+            on_server: theirs.nodes.values().map(|(node, _)| node.version).collect(),
+            superseded: superseded.collect(),
+            lost: BTreeSet::new(),
+        };
+        names.iter().try_for_each(|(place, node)| offering.name(place, node))?;
+        mine.nodes.values().filter(|(_, changed)| changed > fork).try_for_each(|(node, _)| offering.state(node))?;
+        offering.removals()
+    }
+}
+
+impl Offering<'_> {
+    fn offer(&mut self, operation: Operation) -> Result<()> {
+        let pending = Pending { position: self.replica.next_position(), operation, borrowed: false, frozen: false };
+        self.replica.store.put_pending(&pending)?;
+        self.replica.predict(&pending.operation, Layer::Pending(pending.position), Some(self.witness))
+    }
+
+    fn current(&self, id: NodeId) -> Result<Option<Inode>> {
+        Ok(self.replica.store.inode_of(id)?.filter(Inode::is_live))
+    }
+
+    /// Whether this device knew the server's state of a node, and so knowingly changed it.
+    fn knew(&self, node: &Node) -> bool {
+        let Difference { theirs, fork, seen, .. } = self.difference;
+        theirs.nodes.get(&node.id).is_none_or(|(_, changed)| changed <= fork) || seen.contains(&node.version)
+    }
+
+    fn name(&mut self, place: &Place, node: &Node) -> Result<()> {
+        let Some(current) = self.current(node.id)? else {
+            let is_file = node.version != Version::NONE;
+            if is_file && !self.can_supply(node)? {
+                return Ok(());
+            }
+            self.clear(place)?;
+            let body = if is_file { Body::File(Content::UNHASHED) } else { node.body.clone() };
+            let node = Node { body, ..node.clone() };
+            return self.offer(Operation::Create { place: place.clone(), database: None, node, replaces: None });
+        };
+        let names = self.replica.store.places(node.id)?;
+        let has_outdated_name = names.iter().any(|name| self.outdated.contains_key(name));
+        if has_outdated_name || names.len() < self.homes.get(&node.id).map_or(0, |(places, _)| places.len()) {
+            self.clear(place)?;
+            let operation = match names.iter().find(|name| self.outdated.remove(name).is_some()) {
+                Some(old) => {
+                    Operation::Move { to: place.clone(), from: self.replica.entry_of(&current, old)?, replaces: None }
+                }
+                None => Operation::Link { seen: current.node.seen(), place: place.clone() },
+            };
+            self.offer(operation)?;
+        }
+        Ok(())
+    }
+
+    /// Moves an outdated holder of a name aside. It is moved on or removed later.
+    fn clear(&mut self, place: &Place) -> Result<()> {
+        let Some(inode) = self.outdated.remove(place).map(|id| self.current(id)).transpose()?.flatten() else {
+            return Ok(());
+        };
+        let aside = vacant(&mut self.replica.view(Layer::Local, None), &self.replica.author(), place)?;
+        self.outdated.insert(aside.clone(), inode.node.id);
+        self.offer(Operation::Move { to: aside, from: self.replica.entry_of(&inode, place)?, replaces: None })
+    }
+
+    /// Content and attributes, for a node that `name` did not make.
+    fn state(&mut self, node: &Node) -> Result<()> {
+        let current = self.current(node.id)?;
+        let knew = current.as_ref().is_some_and(|current| self.knew(&current.node));
+        let mut seen = current.as_ref().map_or(Seen::folder(node.id), |current| current.node.seen());
+        if seen.version != node.version {
+            let here = self.replica.store.places(node.id)?.pop();
+            let place = here.or_else(|| self.homes.get(&node.id).and_then(|(places, _)| places.first().cloned()));
+            let Some(place) = place else { return Ok(()) };
+            if !self.can_supply(node)? {
+                return Ok(());
+            }
+            let file = Entry { seen: if knew { seen } else { Seen::folder(node.id) }, place, linked: false };
+            let (version, modified) = (node.version, node.modified);
+            self.offer(Operation::Write { version, content: Content::UNHASHED, modified, database: None, file })?;
+            seen.version = version;
+        }
+        let Some(Inode { node: now, .. }) = self.current(node.id)?.filter(|_| knew) else { return Ok(()) };
+        if (now.mode, now.modified) != (node.mode, node.modified) {
+            self.offer(Operation::SetAttributes { seen, mode: Some(node.mode), modified: Some(node.modified) })?;
+        }
+        for xattr in now.xattrs.iter().filter(|xattr| !node.xattrs.contains(xattr)) {
+            self.offer(Operation::RemoveXattr { seen, name: xattr.name.clone() })?;
+        }
+        for xattr in node.xattrs.iter().filter(|xattr| !now.xattrs.contains(xattr)) {
+            self.offer(Operation::SetXattr { seen, name: xattr.name.clone(), value: xattr.value.clone() })?;
+        }
+        Ok(())
+    }
+
+    /// Makes a file's cached content unsent again. If it is not here, the user is told.
+    fn can_supply(&mut self, node: &Node) -> Result<bool> {
+        if !self.on_server.insert(node.version) {
+            return Ok(false);
+        }
+        let replica = &mut *self.replica;
+        let blob = match (replica.store.blob(node.version)?, node.content()) {
+            (Some(blob), _) if blob.state != BlobState::Partial => Some(blob),
+            (None, Some(content)) if content.size == 0 => {
+                let file = replica.new_file()?.key();
+                replica.put_written(node, file, BlobState::Offered)?;
+                replica.store.blob(node.version)?.map(|blob| Blob { content, ..blob })
+            }
+            _ => None,
+        };
+        if let Some(blob) = blob {
+            let file = replica.cache.file(blob.file);
+            if let Ok(stat) =
+                file.handle().and_then(|handle| handle.set_modified(node.modified).and_then(|()| handle.stat()))
+            {
+                let offered = Blob { state: BlobState::Offered, stamp: stamp(stat), verified_run: 0, ..blob };
+                return replica.store.put_blob(&offered).map(|()| true);
+            }
+        } else if self.superseded.contains(&node.version) {
+            return replica.store.blob(node.version)?.map_or(Ok(()), |partial| replica.retire(&partial)).map(|()| true);
+        }
+        self.lost.insert(node.lineage);
+        let path = self.homes.get(&node.id).map(|(_, path)| path.clone()).unwrap_or_default();
+        replica.note_lost(node.seen(), path).map(|()| false)
+    }
+
+    fn removals(&mut self) -> Result<()> {
+        let mut names = Vec::new();
+        for (place, id) in std::mem::take(&mut self.outdated) {
+            names.push((self.replica.ancestry(place.parent)?.map_or(0, |chain| chain.len()), place, id));
+        }
+        names.sort();
+        for (_, place, id) in names.into_iter().rev() {
+            if let Some(inode) = self.current(id)?
+                && self.knew(&inode.node)
+                && !self.lost.contains(&inode.node.lineage)
+                && !self.replica.store.has_children(id)?
+            {
+                self.offer(Operation::Remove { database: None, entry: self.replica.entry_of(&inode, &place)? })?;
+            }
+        }
+        Ok(())
+    }
+}

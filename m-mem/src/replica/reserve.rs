@@ -1,0 +1,85 @@
+//! Space set aside on the disk, so that when the disk fills the database can still record that uploads went through.
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+
+use super::cache::Trash;
+use super::{Error, Replica, Result};
+use crate::disk::{Allocation, Disk, FileKey};
+
+const RESERVE: FileKey = FileKey(0);
+const MAX_RESERVE_BYTES: u64 = 32 << 20;
+/// About 30 MiB of write-ahead log.
+const ROWS_BETWEEN_CHECKPOINTS: u64 = 10_000;
+
+/// Returns how large the reserve should be, and how much is free.
+fn measure(disk: &dyn Disk) -> Result<(u64, u64)> {
+    let space = disk.space()?;
+    Ok((MAX_RESERVE_BYTES.min(space.total_bytes / 8), space.free_bytes))
+}
+
+fn release(disk: &dyn Disk) -> Result<bool> {
+    match disk.remove(RESERVE) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+        removed => Ok(removed.map(|()| true)?),
+    }
+}
+
+/// Opening the database takes space too.
+pub(super) fn release_if_short(disk: &dyn Disk) -> Result<()> {
+    let (reserve_bytes, free_bytes) = measure(disk)?;
+    if free_bytes < reserve_bytes { release(disk).map(drop) } else { Ok(()) }
+}
+
+impl Replica {
+    /// Call before taking space for content, which must not come out of the reserve.
+    pub(super) fn require_reserve(&mut self) -> Result<()> {
+        if self.reserve_held {
+            return Ok(());
+        }
+        let disk = self.disk();
+        let (reserve_bytes, free_bytes) = measure(&*disk)?;
+        if disk.stat(RESERVE).is_err() {
+            if free_bytes < reserve_bytes + reserve_bytes / 2 {
+                return Err(Error::Full);
+            }
+            let file = disk.create(RESERVE)?;
+            if file.allocate(0..reserve_bytes, Allocation::Reserve { keep_size: false }).is_err() {
+                file.write_at(0, &vec![0; reserve_bytes as usize])?;
+            }
+        }
+        self.reserve_held = true;
+        Ok(())
+    }
+
+    /// Returns whether that, or moving the write-ahead log, can have freed anything.
+    pub(super) fn release_reserve(&mut self) -> Result<bool> {
+        self.reserve_held = false;
+        let released = release(&*self.disk())?;
+        Ok(self.store.checkpoint().is_ok() || released)
+    }
+
+    pub fn take_trash(&mut self) -> Trash {
+        self.newest_file = None;
+        self.cache.take_trash()
+    }
+
+    pub fn is_checkpoint_due(&self) -> bool {
+        self.store.rows_since_checkpoint() > ROWS_BETWEEN_CHECKPOINTS
+    }
+
+    pub fn checkpoint(&mut self) -> Result<()> {
+        self.store.checkpoint()
+    }
+
+    /// Discards those of the disk's `keys` that a crash left without a row.
+    pub fn sweep(&mut self, keys: Vec<FileKey>) -> Result<()> {
+        let known: BTreeSet<FileKey> = self.store.file_keys()?.into_iter().chain([RESERVE]).collect();
+        for key in keys {
+            if !known.contains(&key) && !self.cache.made_in_this_run(key) {
+                self.cache.discard(key);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! Where this device stands with its server.
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+use ubidata_protocol::messages::{ProfileIndex, Sequence};
+use ubidata_protocol::{BatchId, Cursor};
+
+use super::store::Setting;
+use super::{Replica, Result};
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(rename = "standing")]
+pub struct Standing {
+    #[serde(rename = "@profile")]
+    pub profile: ProfileIndex,
+    /// The last sequence number used.
+    #[serde(rename = "@sequence")]
+    pub sequence: Sequence,
+    /// The mount shows an older version of a file, because a program has it open for writing.
+    #[serde(rename = "@holding")]
+    pub holding: bool,
+    /// While the first snapshot comes in, its next page.
+    #[serde(rename = "@page", default, skip_serializing_if = "Option::is_none")]
+    pub page: Option<String>,
+    /// `None` until the server has first answered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<Cursor>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flight: Option<Flight>,
+}
+
+/// The batch that has been sent, or may have been. Until its verdict is known it is only ever sent again as it is.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Flight {
+    #[serde(rename = "@batch")]
+    pub batch: BatchId,
+    #[serde(rename = "@first")]
+    pub first: Sequence,
+    #[serde(rename = "@date")]
+    pub date: NaiveDate,
+}
+
+impl Setting for Standing {
+    const NAME: &'static str = "standing";
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "offline")]
+struct OfflineByChoice {
+    #[serde(rename = "@chosen")]
+    chosen: bool,
+}
+
+impl Setting for OfflineByChoice {
+    const NAME: &'static str = "offline";
+}
+
+impl Replica {
+    pub fn standing(&self) -> Result<Standing> {
+        Ok(self.store.setting()?.unwrap_or_default())
+    }
+
+    pub(super) fn change_standing(&self, change: impl FnOnce(&mut Standing)) -> Result<()> {
+        let mut standing = self.standing()?;
+        change(&mut standing);
+        self.store.set(&standing)
+    }
+
+    pub fn is_offline_by_choice(&self) -> Result<bool> {
+        Ok(self.store.setting::<OfflineByChoice>()?.is_some_and(|offline| offline.chosen))
+    }
+
+    pub fn choose_offline(&mut self, chosen: bool) -> Result<()> {
+        self.transact(|replica| replica.store.set(&OfflineByChoice { chosen }))
+    }
+}

@@ -1,0 +1,82 @@
+//! What the device remembers of the log: enough to tell what a restored server has lost, and what to tell the user.
+
+use std::collections::BTreeSet;
+
+use ubidata_protocol::messages::Row;
+use ubidata_protocol::wire::to_xml;
+use ubidata_protocol::{LogIndex, Mark, Version};
+
+use super::{Key, Result, Store, xml_at};
+use crate::replica::incidents::{Incident, IncidentId};
+
+/// Months of entries. A backup older than the oldest mark still loses nothing, but gives needless conflict copies.
+pub const MARKS_KEPT: u64 = 65_536;
+const VERSIONS_KEPT: u64 = 500_000;
+const INCIDENTS_KEPT: u64 = 10_000;
+
+impl Store {
+    pub fn add_mark(&self, entry: LogIndex, mark: Mark) -> Result<()> {
+        self.run("REPLACE INTO marks VALUES (?, ?)", (entry.0, mark.as_bytes()))?;
+        self.run("DELETE FROM marks WHERE entry <= ?", [entry.0.saturating_sub(MARKS_KEPT)]).map(drop)
+    }
+
+    pub fn marks(&self) -> Result<Vec<(LogIndex, Mark)>> {
+        self.all("SELECT entry, mark FROM marks ORDER BY entry", [], |row| {
+            Ok((LogIndex(row.get(0)?), Mark::from_bytes(row.get(1)?)))
+        })
+    }
+
+    pub fn forget_marks(&self) -> Result<()> {
+        self.run("DELETE FROM marks", []).map(drop)
+    }
+
+    pub fn add_seen_version(&self, version: Version) -> Result<()> {
+        self.run("INSERT INTO seen_versions (version) VALUES (?)", [version.as_bytes()]).map(drop)
+    }
+
+    pub fn trim_seen_versions(&self) -> Result<()> {
+        self.run("DELETE FROM seen_versions WHERE id <= (SELECT max(id) FROM seen_versions) - ?", [VERSIONS_KEPT])
+            .map(drop)
+    }
+
+    pub fn seen_versions(&self) -> Result<BTreeSet<Version>> {
+        let versions = self.all("SELECT version FROM seen_versions", [], |row| row.get(0).map(Version::from_bytes))?;
+        Ok(versions.into_iter().collect())
+    }
+
+    pub fn stage(&self, row: &Row) -> Result<()> {
+        let values = (Key::of(&row.effect).to_bytes(), to_xml(&row.effect)?, row.changed.0);
+        self.run("REPLACE INTO staged VALUES (?, ?, ?)", values).map(drop)
+    }
+
+    pub fn is_staged(&self, key: &Key) -> Result<bool> {
+        self.exists("SELECT 1 FROM staged WHERE key = ?", [key.to_bytes()])
+    }
+
+    /// A page of the staged rows, nodes first.
+    pub fn staged_after(&self, after: Option<&Key>, limit: usize) -> Result<Vec<Row>> {
+        let sql = "SELECT effect, changed FROM staged WHERE key > ? ORDER BY key LIMIT ?";
+        self.all(sql, (after.map(Key::to_bytes).unwrap_or_default(), limit), |row| {
+            Ok(Row { effect: xml_at(row, 0)?, changed: LogIndex(row.get(1)?) })
+        })
+    }
+
+    pub fn clear_staged(&self) -> Result<()> {
+        self.run("DELETE FROM staged", []).map(drop)
+    }
+
+    pub fn add_incident(&self, incident: &Incident) -> Result<()> {
+        self.run("INSERT INTO incidents (incident) VALUES (?)", [to_xml(incident)?])?;
+        self.run("DELETE FROM incidents WHERE id <= last_insert_rowid() - ?", [INCIDENTS_KEPT]).map(drop)
+    }
+
+    pub fn incidents(&self) -> Result<Vec<(IncidentId, Incident)>> {
+        self.all("SELECT id, incident FROM incidents ORDER BY id", [], |row| {
+            Ok((IncidentId(row.get(0)?), xml_at(row, 1)?))
+        })
+    }
+
+    pub fn drop_incident(&self, id: IncidentId) -> Result<()> {
+        self.run("DELETE FROM incidents WHERE id = ?", [id.0]).map(drop)
+    }
+}

@@ -1,0 +1,315 @@
+//! The tree that the mount shows: nodes, entries and forwards.
+
+use rusqlite::{Row, params};
+use serde::{Deserialize, Serialize};
+use ubidata_delta::ContentHash;
+use ubidata_protocol::wire::to_xml;
+use ubidata_protocol::{Body, Content, LogIndex, Moment, Name, Node, NodeId, Place, RawText, Seen, Version, Xattr};
+
+use super::{Result, Store, damaged, parse_xml};
+
+/// The kernel's number for a node. A version made elsewhere gets a new one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Locality {
+    Synced,
+    Local,
+    /// A socket, FIFO or device node, with its `S_IFMT` bits.
+    Special {
+        format: u32,
+        device: u32,
+    },
+}
+
+/// A node, with what only this device knows of it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Inode {
+    pub ino: Ino,
+    pub node: Node,
+    pub changed: LogIndex,
+    /// It has a name in the tree.
+    pub live: bool,
+    pub locality: Locality,
+    /// `None` is whoever mounted.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub accessed: Option<Moment>,
+    pub status_changed: Moment,
+    /// When a folder's entries last changed, if that was after its time was set.
+    pub listed: Option<Moment>,
+}
+
+impl Inode {
+    pub fn is_live(&self) -> bool {
+        self.live
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.locality == Locality::Synced
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.node.version != Version::NONE
+    }
+}
+
+pub struct Listed {
+    pub cookie: u64,
+    pub name: Name,
+    pub inode: Inode,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Xattrs {
+    xattr: Vec<Xattr>,
+}
+
+const FOLDER: u8 = 0;
+const FILE: u8 = 1;
+const SYMLINK: u8 = 2;
+
+macro_rules! select_inodes {
+    ($rest:literal) => {
+        concat!(
+            "SELECT ino, id, lineage, version, kind, data, size, mode, modified_seconds, modified_nanos, grave, xattrs,
+                nodes.changed, local, device, uid, gid, accessed, status_changed, listed ",
+            $rest
+        )
+    };
+}
+
+impl Store {
+    pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        self.one(select_inodes!("FROM nodes WHERE ino = ? AND NOT absent"), [ino.0], read_inode)
+    }
+
+    pub fn inode_of(&self, id: NodeId) -> Result<Option<Inode>> {
+        self.one(select_inodes!("FROM nodes WHERE id = ? AND NOT absent"), [id.as_bytes()], read_inode)
+    }
+
+    pub fn inode_at(&self, place: &Place) -> Result<Option<Inode>> {
+        let sql = select_inodes!("FROM entries JOIN nodes ON id = node WHERE parent = ? AND cookie = ? AND name = ?");
+        self.one(sql, entry_key(place), read_inode)
+    }
+
+    /// The live nodes of a lineage.
+    pub fn lineage(&self, lineage: NodeId) -> Result<Vec<Inode>> {
+        let sql = select_inodes!(
+            "FROM nodes WHERE (id = ?1 OR (lineage = ?1 AND lineage != id)) AND +lineage = ?1
+                AND grave IS NULL AND NOT absent ORDER BY +ino"
+        );
+        self.all(sql, [lineage.as_bytes()], read_inode)
+    }
+
+    /// A page of all live nodes.
+    pub fn inodes_after(&self, after: Ino, limit: usize) -> Result<Vec<Inode>> {
+        let sql = select_inodes!("FROM nodes WHERE ino > ? AND grave IS NULL AND NOT absent ORDER BY ino LIMIT ?");
+        self.all(sql, (after.0, limit), read_inode)
+    }
+
+    pub fn list(&self, folder: NodeId, after_cookie: u64, limit: usize) -> Result<Vec<Listed>> {
+        let sql = select_inodes!(
+            ", cookie, name FROM entries JOIN nodes ON id = node WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?"
+        );
+        self.all(sql, (folder.as_bytes(), after_cookie.min(i64::MAX as u64), limit), |row| {
+            Ok(Listed { cookie: row.get(20)?, name: name_at(row, 21)?, inode: read_inode(row)? })
+        })
+    }
+
+    pub fn last_ino(&self) -> Result<Ino> {
+        self.number("SELECT max(ino) FROM nodes", []).map(Ino)
+    }
+
+    /// Sets the synced columns. `ino` and `now` matter only if the row is new.
+    pub fn put_node(&self, node: &Node, changed: LogIndex, ino: Ino, now: Moment) -> Result<()> {
+        let (kind, data, size) = match &node.body {
+            Body::Folder => (FOLDER, None, 0),
+            Body::File(content) => (FILE, Some(&content.hash.as_bytes()[..]), content.size),
+            Body::Symlink(target) => (SYMLINK, Some(&target.0[..]), 0),
+        };
+        let xattrs = (!node.xattrs.is_empty()).then(|| to_xml(&Xattrs { xattr: node.xattrs.clone() })).transpose()?;
+        self.run(
+            "INSERT INTO nodes (ino, id, lineage, version, kind, data, size, mode, modified_seconds, modified_nanos,
+                grave, xattrs, changed, status_changed) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14)
+             ON CONFLICT (id) DO UPDATE SET lineage = ?3, version = ?4, kind = ?5, data = ?6, size = ?7, mode = ?8,
+                modified_seconds = ?9, modified_nanos = ?10, grave = ?11, xattrs = ?12, changed = ?13, absent = 0",
+            params![
+                ino.0,
+                node.id.as_bytes(),
+                node.lineage.as_bytes(),
+                node.version.as_bytes(),
+                kind,
+                data,
+                size,
+                node.mode,
+                node.modified.seconds(),
+                node.modified.nanos(),
+                node.grave.as_ref().map(Place::to_string),
+                xattrs,
+                changed.0,
+                moment_bytes(now),
+            ],
+        )
+        .map(drop)
+    }
+
+    /// Sets the columns that never leave the device, but for the inode number.
+    pub fn put_local_columns(&self, inode: &Inode) -> Result<()> {
+        let (local, device) = match inode.locality {
+            Locality::Synced => (None, 0),
+            Locality::Local => (Some(0), 0),
+            Locality::Special { format, device } => (Some(format), device),
+        };
+        let (accessed, listed) = (inode.accessed.map(moment_bytes), inode.listed.map(moment_bytes));
+        let status_changed = moment_bytes(inode.status_changed);
+        self.run(
+            "UPDATE nodes SET local = ?, device = ?, uid = ?, gid = ?, accessed = ?, status_changed = ?, listed = ?
+             WHERE id = ?",
+            (local, device, inode.uid, inode.gid, accessed, status_changed, listed, inode.node.id.as_bytes()),
+        )
+        .map(drop)
+    }
+
+    pub fn set_ino(&self, id: NodeId, ino: Ino) -> Result<()> {
+        self.run("UPDATE nodes SET ino = ? WHERE id = ?", (ino.0, id.as_bytes())).map(drop)
+    }
+
+    pub fn set_status_changed(&self, id: NodeId, now: Moment) -> Result<()> {
+        self.run("UPDATE nodes SET status_changed = ? WHERE id = ?", (moment_bytes(now), id.as_bytes())).map(drop)
+    }
+
+    pub fn set_listed(&self, folder: NodeId, now: Moment) -> Result<()> {
+        let sql = "UPDATE nodes SET status_changed = ?1, listed = ?1 WHERE id = ?2";
+        self.run(sql, (moment_bytes(now), folder.as_bytes())).map(drop)
+    }
+
+    pub fn set_absent(&self, id: NodeId) -> Result<()> {
+        self.run("UPDATE nodes SET absent = 1 WHERE id = ?", [id.as_bytes()]).map(drop)
+    }
+
+    pub fn entry(&self, place: &Place) -> Result<Option<(NodeId, LogIndex)>> {
+        let sql = "SELECT node, changed FROM entries WHERE parent = ? AND cookie = ? AND name = ?";
+        self.one(sql, entry_key(place), |row| Ok((NodeId::from_bytes(row.get(0)?), LogIndex(row.get(1)?))))
+    }
+
+    pub fn places(&self, id: NodeId) -> Result<Vec<Place>> {
+        let mut places = self.all("SELECT parent, name FROM entries WHERE node = ?", [id.as_bytes()], |row| {
+            Ok(Place { parent: NodeId::from_bytes(row.get(0)?), name: name_at(row, 1)? })
+        })?;
+        places.sort();
+        Ok(places)
+    }
+
+    pub fn count_places(&self, id: NodeId) -> Result<u64> {
+        self.number("SELECT count(*) FROM entries WHERE node = ?", [id.as_bytes()])
+    }
+
+    pub fn count_subfolders(&self, folder: NodeId, limit: u64) -> Result<u64> {
+        let sql =
+            "SELECT count(*) FROM (SELECT 1 FROM entries INDEXED BY subfolders WHERE parent = ? AND folder LIMIT ?)";
+        self.number(sql, (folder.as_bytes(), limit))
+    }
+
+    pub fn has_children(&self, folder: NodeId) -> Result<bool> {
+        self.exists("SELECT 1 FROM entries WHERE parent = ?", [folder.as_bytes()])
+    }
+
+    pub fn link(&self, place: &Place, id: NodeId, changed: LogIndex) -> Result<()> {
+        let (parent, cookie, name) = entry_key(place);
+        self.run(
+            "REPLACE INTO entries VALUES (?1, ?2, ?3, ?4, coalesce((SELECT kind = 0 FROM nodes WHERE id = ?4), 0), ?5)",
+            (parent, cookie, name, id.as_bytes(), changed.0),
+        )
+        .map(drop)
+    }
+
+    pub fn unlink(&self, place: &Place) -> Result<()> {
+        self.run("DELETE FROM entries WHERE parent = ? AND cookie = ? AND name = ?", entry_key(place)).map(drop)
+    }
+
+    pub fn forward(&self, from: Seen) -> Result<Option<Seen>> {
+        let sql = "SELECT target FROM forwards WHERE source = ?";
+        self.one(sql, [from.to_string()], |row| row.get_ref(0)?.as_str()?.parse().map_err(damaged))
+    }
+
+    pub fn set_forward(&self, from: Seen, to: Option<Seen>) -> Result<()> {
+        match to {
+            Some(to) => self.run("REPLACE INTO forwards VALUES (?, ?)", (from.to_string(), to.to_string())),
+            None => self.run("DELETE FROM forwards WHERE source = ?", [from.to_string()]),
+        }
+        .map(drop)
+    }
+
+    /// Only pending operations can refer to these.
+    pub fn forget_deleted(&self) -> Result<()> {
+        self.run("DELETE FROM nodes INDEXED BY deleted_nodes WHERE grave IS NOT NULL OR absent", [])?;
+        self.run("DELETE FROM forwards WHERE true", []).map(drop)
+    }
+}
+
+/// Leaves 0, 1 and 2 for the start of a listing, `.` and `..`.
+fn cookie(name: &Name) -> u64 {
+    let hash = blake3::hash(name.as_bytes());
+    (u64::from_le_bytes(std::array::from_fn(|i| hash.as_bytes()[i])) >> 2) + 3
+}
+
+fn entry_key(place: &Place) -> (&[u8; 16], u64, &[u8]) {
+    (place.parent.as_bytes(), cookie(&place.name), place.name.as_bytes())
+}
+
+fn name_at(row: &Row, column: usize) -> rusqlite::Result<Name> {
+    Name::new(row.get::<_, Vec<u8>>(column)?).map_err(damaged)
+}
+
+fn moment_bytes(moment: Moment) -> [u8; 12] {
+    let mut bytes = [0; 12];
+    bytes[..8].copy_from_slice(&moment.seconds().to_be_bytes());
+    bytes[8..].copy_from_slice(&moment.nanos().to_be_bytes());
+    bytes
+}
+
+fn bytes_moment(bytes: [u8; 12]) -> Moment {
+    let [seconds @ .., a, b, c, d] = bytes;
+    Moment::new(i64::from_be_bytes(seconds), u32::from_be_bytes([a, b, c, d]))
+}
+
+fn read_inode(row: &Row) -> rusqlite::Result<Inode> {
+    let body = match row.get(4)? {
+        FOLDER => Body::Folder,
+        FILE => Body::File(Content { hash: ContentHash::from_bytes(row.get(5)?), size: row.get(6)? }),
+        _ => Body::Symlink(RawText(row.get(5)?)),
+    };
+    let xattrs = row.get_ref(11)?.as_str_or_null()?.map(parse_xml::<Xattrs>).transpose()?;
+    let node = Node {
+        id: NodeId::from_bytes(row.get(1)?),
+        lineage: NodeId::from_bytes(row.get(2)?),
+        version: Version::from_bytes(row.get(3)?),
+        body,
+        mode: row.get(7)?,
+        modified: Moment::new(row.get(8)?, row.get(9)?),
+        grave: row.get_ref(10)?.as_str_or_null()?.map(str::parse).transpose().map_err(damaged)?,
+        xattrs: xattrs.map(|all| all.xattr).unwrap_or_default(),
+    };
+    Ok(Inode {
+        ino: Ino(row.get(0)?),
+        live: node.grave.is_none(),
+        node,
+        changed: LogIndex(row.get(12)?),
+        locality: match row.get(13)? {
+            None => Locality::Synced,
+            Some(0) => Locality::Local,
+            Some(format) => Locality::Special { format, device: row.get(14)? },
+        },
+        uid: row.get(15)?,
+        gid: row.get(16)?,
+        accessed: row.get::<_, Option<_>>(17)?.map(bytes_moment),
+        status_changed: bytes_moment(row.get(18)?),
+        listed: row.get::<_, Option<_>>(19)?.map(bytes_moment),
+    })
+}

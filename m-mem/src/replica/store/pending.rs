@@ -1,0 +1,105 @@
+//! The pending log: operations that the server has not confirmed.
+
+use std::collections::BTreeSet;
+
+use rusqlite::Row;
+use ubidata_protocol::wire::to_xml;
+use ubidata_protocol::{Operation, Version};
+
+use super::{Result, Store, xml_at};
+
+/// A place in the pending log. Later operations have higher ones.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(pub u64);
+
+impl Position {
+    /// After every operation.
+    pub const END: Self = Self(i64::MAX as u64);
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Pending {
+    pub position: Position,
+    pub operation: Operation,
+    /// Its content was never on this device, as for a restored version.
+    pub borrowed: bool,
+    /// It is part of the batch in flight, and must not change.
+    pub frozen: bool,
+}
+
+macro_rules! select_pending {
+    ($rest:literal) => {
+        concat!("SELECT position, operation, borrowed, frozen FROM pending ", $rest)
+    };
+}
+
+impl Store {
+    pub fn put_pending(&self, pending: &Pending) -> Result<()> {
+        let operation = &pending.operation;
+        let [subject, counterpart, database] =
+            [Some(operation.subject()), operation.counterpart(), operation.database()]
+                .map(|seen| seen.map(|seen| *seen.version.as_bytes()));
+        let row =
+            (pending.position.0, to_xml(operation)?, subject, counterpart, database, pending.borrowed, pending.frozen);
+        self.run("REPLACE INTO pending VALUES (?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+    }
+
+    pub fn drop_pending(&self, position: Position) -> Result<()> {
+        self.run("DELETE FROM pending WHERE position = ?", [position.0]).map(drop)
+    }
+
+    pub fn pending_after(&self, after: Position, limit: usize) -> Result<Vec<Pending>> {
+        self.all(select_pending!("WHERE position > ? ORDER BY position LIMIT ?"), (after.0, limit), read_pending)
+    }
+
+    pub fn frozen(&self) -> Result<Vec<Pending>> {
+        self.all(select_pending!("WHERE frozen ORDER BY position"), [], read_pending)
+    }
+
+    /// The operations after `after` that name one of `versions`, or a version made from one of them.
+    pub fn pending_about(&self, after: Position, mut versions: BTreeSet<Version>) -> Result<Vec<Pending>> {
+        let sql = "SELECT position, operation, borrowed, frozen, subject, counterpart, database
+                   FROM pending WHERE position > ? ORDER BY position";
+        let found = self.all(sql, [after.0], |row| {
+            let named = [row.get(4)?, row.get(5)?, row.get(6)?].map(|bytes: Option<_>| bytes.map(Version::from_bytes));
+            if !named.iter().flatten().any(|version| versions.contains(version)) {
+                return Ok(None);
+            }
+            let pending = read_pending(row)?;
+            if let Operation::Write { version, file, .. } = &pending.operation
+                && versions.contains(&file.seen.version)
+            {
+                versions.insert(*version);
+            }
+            Ok(Some(pending))
+        })?;
+        Ok(found.into_iter().flatten().collect())
+    }
+
+    /// The database versions whose companions change after `after`.
+    pub fn databases_after(&self, after: Position) -> Result<Vec<Version>> {
+        let sql = "SELECT DISTINCT database FROM pending WHERE database IS NOT NULL AND position > ?";
+        self.all(sql, [after.0], |row| row.get(0).map(Version::from_bytes))
+    }
+
+    pub fn count_pending(&self) -> Result<u64> {
+        self.number("SELECT count(*) FROM pending", [])
+    }
+
+    pub fn first_pending(&self) -> Result<Option<Position>> {
+        self.one("SELECT position FROM pending ORDER BY position LIMIT 1", [], |row| row.get(0).map(Position))
+    }
+
+    pub fn last_pending(&self) -> Result<Position> {
+        self.number("SELECT max(position) FROM pending", []).map(Position)
+    }
+}
+
+fn read_pending(row: &Row) -> rusqlite::Result<Pending> {
+    Ok(Pending {
+        position: Position(row.get(0)?),
+        operation: xml_at(row, 1)?,
+        borrowed: row.get(2)?,
+        frozen: row.get(3)?,
+    })
+}

@@ -1,0 +1,98 @@
+//! Rows of the tree by key, and the confirmed values of those that pending operations have changed.
+
+use ubidata_protocol::wire::to_xml;
+use ubidata_protocol::{Effect, LogIndex, Name, NodeId, Place, Seen, Version};
+
+use super::{Position, Result, Store, damaged, parse_xml};
+
+/// A row of the tree. Nodes sort before the entries that name them.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    Node(NodeId),
+    Entry(Place),
+    Forward(Seen),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a row's key is unreadable")]
+struct BadKey;
+
+impl Key {
+    pub fn of(effect: &Effect) -> Self {
+        match effect {
+            Effect::Put(node) => Self::Node(node.id),
+            Effect::Link { place, .. } | Effect::Unlink { place } => Self::Entry(place.clone()),
+            Effect::Forward { from, .. } => Self::Forward(*from),
+        }
+    }
+
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        match self {
+            Self::Node(id) => [&[0][..], id.as_bytes()].concat(),
+            Self::Entry(place) => [&[1][..], place.parent.as_bytes(), place.name.as_bytes()].concat(),
+            Self::Forward(seen) => [&[2][..], seen.node.as_bytes(), seen.version.as_bytes()].concat(),
+        }
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (tag, rest) = bytes.split_first()?;
+        let (id, rest) = rest.split_first_chunk()?;
+        let id = NodeId::from_bytes(*id);
+        match tag {
+            0 => Some(Self::Node(id)),
+            1 => Some(Self::Entry(Place { parent: id, name: Name::new(rest).ok()? })),
+            _ => Some(Self::Forward(Seen { node: id, version: Version::from_bytes(rest.try_into().ok()?) })),
+        }
+    }
+}
+
+pub struct Shadow {
+    pub key: Key,
+    /// `None` if the confirmed tree has no such row.
+    pub confirmed: Option<Effect>,
+    pub changed: LogIndex,
+}
+
+impl Store {
+    /// Notes that the operation at `position` changes a row. Returns false if the row has no shadow yet.
+    pub fn extend_shadow(&self, key: &Key, position: Position) -> Result<bool> {
+        Ok(self.run("UPDATE shadows SET position = ? WHERE key = ?", (position.0, key.to_bytes()))? > 0)
+    }
+
+    pub fn is_predicted(&self, node: NodeId) -> Result<bool> {
+        self.exists(
+            "SELECT 1 FROM shadows WHERE key = ? AND position < ?",
+            (Key::Node(node).to_bytes(), Position::END.0),
+        )
+    }
+
+    pub fn add_shadow(&self, shadow: &Shadow, position: Position) -> Result<()> {
+        let confirmed = shadow.confirmed.as_ref().map(to_xml).transpose()?;
+        let row = (shadow.key.to_bytes(), confirmed, shadow.changed.0, position.0);
+        self.run("INSERT INTO shadows VALUES (?, ?, ?, ?)", row).map(drop)
+    }
+
+    /// Puts a confirmed effect behind the pending operations. Returns false if none of them touch its row.
+    pub fn confirm_in_shadow(&self, effect: &Effect, changed: LogIndex) -> Result<bool> {
+        let key = Key::of(effect).to_bytes();
+        if !self.exists("SELECT 1 FROM shadows WHERE key = ?", [&key])? {
+            return Ok(false);
+        }
+        self.run("UPDATE shadows SET confirmed = ?, changed = ? WHERE key = ?", (to_xml(effect)?, changed.0, key))?;
+        Ok(true)
+    }
+
+    /// Removes and returns the shadows that no operation after `through` touches.
+    pub fn take_shadows(&self, through: Position) -> Result<Vec<Shadow>> {
+        let sql = "SELECT key, confirmed, changed FROM shadows WHERE position <= ? ORDER BY key";
+        let shadows = self.all(sql, [through.0], |row| {
+            Ok(Shadow {
+                key: Key::from_bytes(row.get_ref(0)?.as_blob()?).ok_or_else(|| damaged(BadKey))?,
+                confirmed: row.get_ref(1)?.as_str_or_null()?.map(parse_xml).transpose()?,
+                changed: LogIndex(row.get(2)?),
+            })
+        })?;
+        self.run("DELETE FROM shadows WHERE position <= ?", [through.0])?;
+        Ok(shadows)
+    }
+}

@@ -1,0 +1,148 @@
+//! The folder that holds a device's state, private to its user, and the enrolment stored there.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use etcetera::BaseStrategy;
+use serde::{Deserialize, Serialize};
+use ubidata_protocol::messages::{Enrolment, Join};
+use ubidata_protocol::{CertificatePin, DeviceName, Invite, wire};
+
+use crate::fuse::mount_point;
+use crate::sync::{Endpoint, Https, ask};
+
+const NAME: &str = "ubidata";
+
+#[derive(Debug, Clone)]
+pub struct State {
+    root: PathBuf,
+    config: PathBuf,
+}
+
+/// This device's account on its server.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename = "membership")]
+pub struct Membership {
+    #[serde(rename = "@address")]
+    pub address: String,
+    #[serde(rename = "@pin")]
+    pub pin: CertificatePin,
+    /// The server runs inside this device's mount.
+    #[serde(rename = "@embedded")]
+    pub embedded: bool,
+    pub enrolment: Enrolment,
+}
+
+impl Membership {
+    /// Spends an invite.
+    pub fn join(invite: Invite, name: Option<DeviceName>) -> anyhow::Result<Self> {
+        let host_name = || DeviceName::nearest(nix::unistd::gethostname().ok()?.to_str()?.split('.').next()?);
+        let name = name.or_else(host_name).context("this machine has no host name; give the device one with --name")?;
+        let Invite { address, pin, token } = invite;
+        let link = Https::new(Endpoint { address: address.clone(), pin, account: None })?;
+        Ok(Self { address, pin, embedded: false, enrolment: ask(&link, &Join { token, name })? })
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        let account = Some((self.enrolment.credential.clone(), self.enrolment.home));
+        Endpoint { address: self.address.clone(), pin: self.pin, account }
+    }
+}
+
+impl State {
+    /// `chosen`, or else the XDG folders. Nothing is made yet.
+    pub fn locate(chosen: Option<PathBuf>) -> anyhow::Result<Self> {
+        let whole = |root: PathBuf| Self { config: root.clone(), root };
+        if let Some(root) = chosen {
+            return Ok(whole(crate::paths::resolve(&root)?));
+        }
+        let xdg =
+            etcetera::choose_base_strategy().context("this user has no home folder; name a folder with --state")?;
+        let root = crate::paths::resolve(&xdg.data_dir().join(NAME))?;
+        // Where the home folder is itself a mount, its state is wherever that mount was told.
+        Ok(match mount_point::mounts().into_iter().rfind(|(at, _)| root.starts_with(at)) {
+            Some((_, elsewhere)) => whole(elsewhere),
+            None => Self { root, config: xdg.config_dir().join(NAME) },
+        })
+    }
+
+    pub fn create(&self) -> anyhow::Result<()> {
+        let made = fs::create_dir_all(&self.root)
+            .and_then(|()| fs::set_permissions(&self.root, fs::Permissions::from_mode(0o700)));
+        made.with_context(|| format!("cannot make the state folder {}; name another with --state", self.root.display()))
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.root.join("replica.db")
+    }
+
+    pub fn content(&self) -> PathBuf {
+        self.root.join("content")
+    }
+
+    pub fn trace(&self) -> PathBuf {
+        self.root.join("trace")
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.root.join("log")
+    }
+
+    pub fn embedded_server(&self) -> PathBuf {
+        self.root.join("server")
+    }
+
+    pub fn local_only(&self) -> PathBuf {
+        self.config.join("local-only")
+    }
+
+    /// Held for as long as the file is open. `None` if another process has the state.
+    pub fn try_lock(&self) -> anyhow::Result<Option<File>> {
+        let path = self.root.join("lock");
+        let file = private_file(&path, false).with_context(|| format!("cannot open {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
+        }
+    }
+
+    fn membership_path(&self) -> PathBuf {
+        self.root.join("membership.xml")
+    }
+
+    pub fn membership(&self) -> anyhow::Result<Option<Membership>> {
+        let path = self.membership_path();
+        match fs::read_to_string(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => bail!("cannot read {}: {error}", path.display()),
+            Ok(xml) => wire::from_xml(&xml).map(Some).with_context(|| {
+                format!("{} is damaged; delete it and run `m-mem join` with a new invite", path.display())
+            }),
+        }
+    }
+
+    pub fn save_membership(&self, membership: &Membership) -> anyhow::Result<()> {
+        let (path, xml) = (self.membership_path(), wire::to_xml(membership)?);
+        let save = || {
+            let draft = path.with_extension("new");
+            let mut file = private_file(&draft, true)?;
+            file.write_all(xml.as_bytes())?;
+            file.sync_all()?;
+            fs::rename(draft, &path)?;
+            File::open(&self.root)?.sync_all()
+        };
+        save().with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn private_file(path: &Path, truncate: bool) -> std::io::Result<File> {
+    File::options().write(true).create(true).truncate(truncate).mode(0o600).open(path)
+}

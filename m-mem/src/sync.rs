@@ -1,0 +1,20 @@
+//! Moves operations and content between the replica and its server.
+//!
+//! [`Engine`] and [`Fetcher`] start no thread and read no clock but the host's, and reach the server through a
+//! [`Link`]. The mount drives them from [`Worker`]; the simulator drives them by hand.
+
+mod catch_up;
+mod engine;
+mod error;
+mod fetch;
+mod https;
+mod link;
+mod upload;
+mod worker;
+
+pub use engine::{Engine, Step};
+pub use error::SyncError;
+pub use fetch::Fetcher;
+pub use https::{Endpoint, Https};
+pub use link::{Link, LinkError, ask};
+pub use worker::Worker;

@@ -1,0 +1,192 @@
+//! One step of sync: upload a batch's content, commit the batch, and take in the log.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ubidata_protocol::limits::{MAX_BATCH_OPERATIONS, MAX_PAGE_ROWS};
+use ubidata_protocol::messages::{self, Batch, Receipt, Sequence, Synced, Use};
+use ubidata_protocol::{Cursor, Nonce, PublicKey, RefusalKind, Version};
+
+use super::upload::{self, Outcome};
+use super::{Link, SyncError, ask};
+use crate::host::Host;
+use crate::replica::{Replica, Urgency};
+
+/// The quota may have been raised, or space freed.
+const RETRY_STUCK_AFTER: Duration = Duration::from_secs(5 * 60);
+
+pub struct Engine {
+    pub(super) replica: Arc<Mutex<Replica>>,
+    pub(super) link: Arc<dyn Link>,
+    host: Arc<dyn Host>,
+    key: PublicKey,
+    /// The server may have entries that this device lacks.
+    behind: bool,
+    /// The last request got an answer.
+    contacted: bool,
+    /// The log has been read to its end and the batch in flight is not in it, so it can be sent again.
+    may_resend: bool,
+    batch_limit: usize,
+    /// Versions that cannot be uploaded, and why.
+    stuck: BTreeMap<Version, String>,
+    stuck_since: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// There is more to read, or a batch without a verdict.
+    Behind,
+    /// Level with the server. There may be more to send.
+    Sent,
+    /// Level with the server, with nothing that can be sent now.
+    Idle { waiting: bool },
+}
+
+impl Engine {
+    pub fn new(replica: Arc<Mutex<Replica>>, link: Arc<dyn Link>, host: Arc<dyn Host>, key: PublicKey) -> Self {
+        let (stuck, stuck_since) = (BTreeMap::new(), Duration::ZERO);
+        Self {
+            replica,
+            link,
+            host,
+            key,
+            behind: true,
+            contacted: false,
+            may_resend: false,
+            batch_limit: MAX_BATCH_OPERATIONS,
+            stuck,
+            stuck_since,
+        }
+    }
+
+    /// Makes the next step ask the server, even with nothing to send.
+    pub fn expect_news(&mut self) {
+        self.behind = true;
+    }
+
+    pub fn retry_stuck(&mut self) {
+        self.stuck.clear();
+    }
+
+    pub fn stuck(&self) -> &BTreeMap<Version, String> {
+        &self.stuck
+    }
+
+    pub fn step(&mut self, urgency: Urgency) -> Result<Step, SyncError> {
+        let step = self.try_step(urgency);
+        if step.is_err() {
+            (self.behind, self.contacted, self.may_resend) = (true, false, false);
+        }
+        step
+    }
+
+    fn try_step(&mut self, urgency: Urgency) -> Result<Step, SyncError> {
+        self.replica.lock().rebase_if_due()?;
+        let standing = self.replica.lock().standing()?;
+        let Some(cursor) = standing.cursor.filter(|_| standing.page.is_none()) else {
+            return self.take_first_snapshot(standing).map(|()| Step::Behind);
+        };
+
+        let (mut send, mut waiting) = (self.may_resend, false);
+        // After a failure, one small request shows whether the server is back before any file is read.
+        let probing = !self.contacted;
+        if standing.flight.is_none() && !probing {
+            match self.prepare_batch(urgency)? {
+                Step::Behind => return Ok(Step::Behind),
+                Step::Sent => send = true,
+                Step::Idle { waiting: left } => waiting = left,
+            }
+        }
+        let batch = if send { self.replica.lock().batch_in_flight()? } else { None };
+        let uses = self.replica.lock().unsent_uses()?;
+        if batch.is_none() && uses.is_empty() && !self.behind && standing.flight.is_none() {
+            return Ok(Step::Idle { waiting });
+        }
+        if batch.is_some() {
+            // Or power loss could send these operations again under other numbers.
+            let disk = self.replica.lock().disk();
+            disk.sync_database()?;
+        }
+        self.exchange(cursor, batch, uses)?;
+        self.contacted = true;
+        Ok(if self.behind || probing || self.may_resend { Step::Behind } else { Step::Sent })
+    }
+
+    /// `Sent` if a batch is now frozen, and `Behind` if planning has to start again.
+    fn prepare_batch(&mut self, urgency: Urgency) -> Result<Step, SyncError> {
+        if self.host.uptime() > self.stuck_since + RETRY_STUCK_AFTER {
+            self.stuck.clear();
+        }
+        let plan = self.replica.lock().plan(urgency, &self.stuck.keys().copied().collect(), self.batch_limit)?;
+        if plan.is_empty() {
+            self.replica.lock().rebase_if_due()?;
+            return Ok(Step::Idle { waiting: plan.waiting });
+        }
+        let Outcome { hashed, stuck, damaged, lost } = upload::send(&*self.link, &plan)?;
+        let mut replica = self.replica.lock();
+        if stuck.is_empty() && damaged.is_empty() && lost.is_empty() {
+            replica.freeze(&plan, &hashed)?;
+            return Ok(Step::Sent);
+        }
+        damaged.into_iter().try_for_each(|version| replica.discard_damaged(version))?;
+        lost.into_iter().try_for_each(|version| replica.abandon(version))?;
+        self.stuck.extend(stuck);
+        self.stuck_since = self.host.uptime();
+        Ok(Step::Behind)
+    }
+
+    fn exchange(&mut self, cursor: Cursor, batch: Option<Batch>, uses: Vec<Use>) -> Result<(), SyncError> {
+        let (operations, full_page) =
+            (batch.as_ref().map_or(0, |batch| batch.operations.len()), uses.len() == MAX_PAGE_ROWS);
+        self.may_resend = false;
+        let reply = match self.ask_sync(cursor, batch, uses.clone()) {
+            Err(error) if error.refusal() == Some(RefusalKind::TooLarge) && operations > 1 && self.batch_limit > 1 => {
+                (self.batch_limit, self.behind) = (operations.min(self.batch_limit) / 2, true);
+                return Ok(self.replica.lock().thaw(Sequence(0))?);
+            }
+            reply => reply?,
+        };
+        if reply.head.diverged {
+            self.behind = true;
+            return self.recover(reply.head.cursor, true);
+        }
+
+        let mut entries = Vec::new();
+        for entry in &reply.entries {
+            entries.push(entry.open(entries.last().map_or(&cursor, |(previous, _)| previous), &self.key)?);
+        }
+        let reached = entries.last().map_or(cursor, |(cursor, _)| *cursor);
+        if entries.is_empty() && reached != reply.head.cursor {
+            return Err(SyncError::bad_answer("it left out entries of the log"));
+        }
+        let mut replica = self.replica.lock();
+        if !entries.is_empty() {
+            replica.advance(&entries)?;
+        }
+        replica.exchange_uses(&uses, &reply.uses, reply.profile)?;
+        self.behind = reply.more || full_page || reached != reply.head.cursor;
+
+        match (replica.standing()?.flight.filter(|_| !self.behind), reply.receipt) {
+            (None, _) => {}
+            // It was refused, or its numbers were spent by an earlier life of this state.
+            (Some(flight), Some(Receipt { last, batch, entry })) if last >= flight.first => {
+                if batch == flight.batch && entry.is_some() {
+                    return Err(SyncError::bad_answer("a commit that it confirms is not in its log"));
+                }
+                replica.thaw(last)?;
+            }
+            (Some(_), _) => self.may_resend = true,
+        }
+        Ok(())
+    }
+
+    pub(super) fn ask_sync(&self, cursor: Cursor, batch: Option<Batch>, uses: Vec<Use>) -> Result<Synced, SyncError> {
+        let nonce = Nonce::from_bytes(self.host.random().to_be_bytes());
+        let profile = self.replica.lock().standing()?.profile;
+        let reply = ask(&*self.link, &messages::Sync { nonce, profile, cursor, batch, uses })?;
+        reply.head.verify(nonce, &self.key)?;
+        Ok(reply)
+    }
+}

@@ -1,0 +1,180 @@
+//! Puts a plan's content on the server: as deltas where there is a base, and many small files to a request.
+//! Each request is stored for good, so a cut transfer goes on from the last one.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ubidata_delta::{ChunkHash, ContentHash, Manifest, Piece, Source, Step, plan};
+use ubidata_protocol::limits::{MAX_PAGE_ROWS, PAGE_BYTES};
+use ubidata_protocol::transfer::{Part, Probe, Upload};
+use ubidata_protocol::{Content, RefusalKind, Version};
+
+use super::{Link, LinkError, SyncError, ask};
+use crate::replica::{Hashed, Outgoing, Plan};
+
+/// With fewer new chunks than this, asking which the server has costs more than it saves.
+const MIN_PROBED_CHUNKS: usize = 3;
+/// Deltas are small, but the server has to build and store each chunk.
+const MAX_DECODED_BYTES: usize = 4 * PAGE_BYTES;
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub hashed: Hashed,
+    /// Cannot be sent for now, and why.
+    pub stuck: BTreeMap<Version, String>,
+    /// Came from the server, and no longer match their hashes.
+    pub damaged: Vec<Version>,
+    /// Neither here nor there.
+    pub lost: Vec<Version>,
+}
+
+enum Failure {
+    Link(LinkError),
+    Local(String),
+}
+
+impl From<LinkError> for Failure {
+    fn from(error: LinkError) -> Self {
+        Self::Link(error)
+    }
+}
+
+fn local(error: impl ToString) -> Failure {
+    Failure::Local(format!("it cannot be read: {}", error.to_string()))
+}
+
+pub(super) fn send(link: &dyn Link, plan: &Plan) -> Result<Outcome, SyncError> {
+    let mut outcome = Outcome { stuck: plan.unreadable.iter().cloned().collect(), ..Outcome::default() };
+    let mut files = Vec::new();
+    for file in &plan.uploads {
+        let manifest = Manifest::of(&file.snapshot);
+        file.snapshot.file().rest();
+        match manifest.map(|manifest| (Content { hash: manifest.hash(), size: manifest.size() }, manifest)) {
+            Ok((content, manifest)) if file.expected.is_none_or(|expected| expected == content) => {
+                outcome.hashed.insert(file.version, content);
+                files.push((file, manifest));
+            }
+            Ok(_) => outcome.damaged.push(file.version),
+            Err(error) => drop(outcome.stuck.insert(file.version, format!("it cannot be read: {error}"))),
+        }
+    }
+
+    let doubtful = files.iter().filter(|(file, _)| file.tried).map(|(_, manifest)| manifest.hash());
+    let mut held =
+        held_contents(link, doubtful.chain(plan.borrowed.iter().map(|(_, content)| content.hash)).collect())?;
+    outcome
+        .lost
+        .extend(plan.borrowed.iter().filter(|(_, content)| !held.contains(&content.hash)).map(|(version, _)| *version));
+    files.retain(|(_, manifest)| manifest.size() > 0 && held.insert(manifest.hash()));
+
+    send_or_split(link, &files, true, &mut outcome.stuck)?;
+    Ok(outcome)
+}
+
+/// One file's trouble must not hold back the rest, so a refused group is halved until that file is found.
+fn send_or_split(
+    link: &dyn Link,
+    files: &[(&Outgoing, Manifest)],
+    with_bases: bool,
+    stuck: &mut BTreeMap<Version, String>,
+) -> Result<(), SyncError> {
+    let mut sender = Sender { link, parts: Vec::new(), sent_bytes: 0, decoded_bytes: 0 };
+    let sent = files.iter().try_for_each(|(file, manifest)| sender.add(file, manifest, with_bases));
+    let reason = match sent.and_then(|()| sender.flush()) {
+        Ok(()) => return Ok(()),
+        Err(Failure::Local(reason)) => reason,
+        Err(Failure::Link(error)) => match error.refusal() {
+            Some(RefusalKind::MissingContent) if with_bases => return send_or_split(link, files, false, stuck),
+            Some(RefusalKind::OverQuota | RefusalKind::TooLarge | RefusalKind::Malformed) => error.to_string(),
+            _ => return Err(error.into()),
+        },
+    };
+    if let [(file, _)] = files {
+        stuck.insert(file.version, reason);
+        return Ok(());
+    }
+    let (first, second) = files.split_at(files.len() / 2);
+    send_or_split(link, first, with_bases, stuck)?;
+    send_or_split(link, second, with_bases, stuck)
+}
+
+fn held_contents(link: &dyn Link, hashes: Vec<ContentHash>) -> Result<BTreeSet<ContentHash>, LinkError> {
+    let mut held = BTreeSet::new();
+    for page in hashes.chunks(MAX_PAGE_ROWS) {
+        let answers = ask(link, &Probe { contents: page.to_vec(), chunks: Vec::new() })?.contents;
+        held.extend(page.iter().zip(answers).filter_map(|(hash, held)| held.then_some(*hash)));
+    }
+    Ok(held)
+}
+
+struct Sender<'a> {
+    link: &'a dyn Link,
+    parts: Vec<Part>,
+    sent_bytes: usize,
+    decoded_bytes: usize,
+}
+
+impl Sender<'_> {
+    fn add(&mut self, file: &Outgoing, manifest: &Manifest, with_base: bool) -> Result<(), Failure> {
+        let base = file.base.as_ref().filter(|_| with_base).and_then(|(content, snapshot)| {
+            let manifest = Manifest::of(snapshot).ok().filter(|manifest| manifest.hash() == content.hash)?;
+            Some((manifest, snapshot))
+        });
+        let base_hash = base.as_ref().map(|(manifest, _)| manifest.hash());
+        let steps = plan(manifest, base.as_ref().map(|(manifest, _)| manifest));
+        let mut held = self.held_chunks(&steps)?;
+
+        let mut pieces = Vec::new();
+        // Where in `pieces` the chunks that have not been sent yet are.
+        let mut carried = Vec::new();
+        for step in steps {
+            pieces.push(match step {
+                Step::Copy { offset, len } => Piece::Copy { offset, len },
+                Step::Send { chunk, .. } if !held.insert(chunk.hash) => Piece::Stored(chunk),
+                Step::Send { offset, chunk, near } => {
+                    let mut bytes = vec![0; chunk.len as usize];
+                    file.snapshot.read_at(offset, &mut bytes).map_err(local)?;
+                    let near = base.as_ref().zip(near).map(|((_, snapshot), range)| (*snapshot as &dyn Source, range));
+                    let piece = Piece::encode(bytes, near).map_err(local)?;
+                    self.sent_bytes += piece.payload_len();
+                    self.decoded_bytes += chunk.len as usize;
+                    carried.push((pieces.len(), chunk));
+                    piece
+                }
+            });
+            if self.is_full() {
+                let ahead =
+                    carried.drain(..).map(|(at, chunk)| std::mem::replace(&mut pieces[at], Piece::Stored(chunk)));
+                self.parts.push(Part { content: None, base: base_hash, pieces: ahead.collect() });
+                self.flush()?;
+            }
+        }
+        self.parts.push(Part { content: Some(manifest.hash()), base: base_hash, pieces });
+        file.snapshot.file().rest();
+        file.base.iter().for_each(|(_, snapshot)| snapshot.file().rest());
+        Ok(())
+    }
+
+    fn held_chunks(&self, steps: &[Step]) -> Result<BTreeSet<ChunkHash>, LinkError> {
+        let new =
+            steps.iter().filter_map(|step| if let Step::Send { chunk, .. } = step { Some(chunk.hash) } else { None });
+        let new: Vec<ChunkHash> = new.collect();
+        let mut held = BTreeSet::new();
+        for page in new.chunks(MAX_PAGE_ROWS).filter(|_| new.len() >= MIN_PROBED_CHUNKS) {
+            let answers = ask(self.link, &Probe { contents: Vec::new(), chunks: page.to_vec() })?.chunks;
+            held.extend(page.iter().zip(answers).filter_map(|(hash, held)| held.then_some(*hash)));
+        }
+        Ok(held)
+    }
+
+    fn is_full(&self) -> bool {
+        self.sent_bytes >= PAGE_BYTES || self.decoded_bytes >= MAX_DECODED_BYTES
+    }
+
+    fn flush(&mut self) -> Result<(), Failure> {
+        (self.sent_bytes, self.decoded_bytes) = (0, 0);
+        if !self.parts.is_empty() {
+            ask(self.link, &Upload { parts: std::mem::take(&mut self.parts) })?;
+        }
+        Ok(())
+    }
+}
