@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::wire::Message;
 use crate::{
-    BatchId, Cursor, DeviceId, DeviceName, Effect, Head, LogEntry, LogIndex, Mark, NodeId, Nonce, Operation, PublicKey,
-    Secret, UserName, VolumeId,
+    BatchId, Cursor, DeviceId, DeviceName, Effect, Head, LogEntry, LogIndex, Mark, Moment, NodeId, Nonce, Operation,
+    PublicKey, Secret, UserName, VolumeId,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -228,9 +228,9 @@ pub struct Use {
     pub device: DeviceId,
     #[serde(rename = "@file")]
     pub lineage: NodeId,
-    /// The last use of that day, in Unix seconds.
+    /// The last use of that day. Rankers go by the order of uses, so it is finer than a second.
     #[serde(rename = "@at")]
-    pub at: i64,
+    pub at: Moment,
     #[serde(rename = "@count")]
     pub count: u32,
 }
@@ -239,7 +239,7 @@ pub const MAX_PROFILE_USES: usize = 200_000;
 
 impl Use {
     pub fn day(&self) -> i64 {
-        self.at.div_euclid(24 * 60 * 60)
+        self.at.seconds().div_euclid(24 * 60 * 60)
     }
 }
 

@@ -108,7 +108,7 @@ proptest! {
             prop_assert_eq!(&from_xml::<Operation>(&to_xml(operation).unwrap()).unwrap(), operation);
         }
         let batch = Batch { id: BatchId::from_bytes([2; 8]), first: Sequence(1), date: Moment::default().date(), operations };
-        let uses = vec![Use { device: DEVICE, lineage, at: -4, count: 2 }];
+        let uses = vec![Use { device: DEVICE, lineage, at: Moment::new(-4, 1), count: 2 }];
         let sync = Sync { nonce: NONCE, profile: ProfileIndex(3), cursor: start(), batch: Some(batch), uses };
         prop_assert_eq!(Sync::decode(&sync.encode().unwrap()).unwrap(), sync);
     }

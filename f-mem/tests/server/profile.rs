@@ -8,6 +8,7 @@ use crate::device::Device;
 use crate::world::World;
 
 fn used(file: usize, at: i64, count: u32) -> Use {
+    let at = ubidata_protocol::Moment::new(at, 0);
     Use { device: DeviceId::from_bytes([0; 8]), lineage: NodeId::from_bytes((file as u128).to_be_bytes()), at, count }
 }
 

@@ -21,7 +21,7 @@ const GATHER: Duration = Duration::from_secs(2);
 struct Opened {
     ino: Ino,
     action: Action,
-    time: Timestamp,
+    time: Moment,
     process: Option<Process>,
 }
 
@@ -46,9 +46,12 @@ impl Collector {
             let path = path.strip_suffix(b" (deleted)").unwrap_or(&path);
             Process { pid: thread, program: path.rsplit(|&byte| byte == b'/').next().unwrap_or(path).to_vec() }
         });
+        // A millisecond keeps the order well enough, and the zeros compress.
+        let now = Moment::from(SystemTime::now());
+        let time = Moment::new(now.seconds(), now.nanos() - now.nanos() % 1_000_000);
         let mut queue = self.queue.lock();
         if queue.len() < MAX_QUEUED {
-            queue.push(Opened { ino, action, time: Timestamp(Moment::from(SystemTime::now()).seconds()), process });
+            queue.push(Opened { ino, action, time, process });
         }
         self.bell.ring();
     }
@@ -76,12 +79,17 @@ impl Collector {
             for opened in slice {
                 let Some(file) = self.replica.lock().describe_file(opened.ino)? else { continue };
                 let (action, process) = (opened.action.clone(), opened.process.clone());
-                let event =
-                    Event { time: opened.time, action, path: file.path, size_bytes: Some(file.size_bytes), process };
+                let event = Event {
+                    time: Timestamp(opened.time.seconds()),
+                    action,
+                    path: file.path,
+                    size_bytes: Some(file.size_bytes),
+                    process,
+                };
                 // The trace is for study. Hoarding goes on without it.
                 trace.record(&event).unwrap_or_else(|error| tracing::debug!("could not write the trace: {error}"));
                 if matches!(filters.judge(&event), Verdict::Counts) {
-                    used.push((file.lineage, opened.time.0));
+                    used.push((file.lineage, opened.time));
                 }
             }
             if !used.is_empty() {

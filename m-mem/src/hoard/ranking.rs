@@ -40,7 +40,7 @@ impl Ranking {
                 file,
                 path: &path,
                 size_bytes,
-                time: Timestamp(used.at),
+                time: Timestamp(used.at.seconds()),
                 count: used.count,
             });
         }

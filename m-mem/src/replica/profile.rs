@@ -1,8 +1,8 @@
 //! The mobile profile: this device's hoarding list, and those of the user's other devices.
 
-use ubidata_protocol::NodeId;
 use ubidata_protocol::limits::MAX_PAGE_ROWS;
 use ubidata_protocol::messages::{ProfileIndex, Use};
+use ubidata_protocol::{Moment, NodeId};
 
 use super::store::{Choice, Ino};
 use super::{Kind, Replica, Result};
@@ -39,8 +39,8 @@ impl Replica {
         self.store.lineage(lineage)?.last().map_or(Ok(None), |inode| self.describe_file(inode.ino))
     }
 
-    /// Counts one use of each file, at its time in Unix seconds.
-    pub fn note_uses(&mut self, used: &[(NodeId, i64)]) -> Result<()> {
+    /// Counts one use of each file, at its time.
+    pub fn note_uses(&mut self, used: &[(NodeId, Moment)]) -> Result<()> {
         let fresh = used.iter().map(|&(lineage, at)| Use { device: self.device, lineage, at, count: 1 });
         let fresh: Vec<Use> = fresh.collect();
         self.transact(|replica| {

@@ -15,6 +15,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 use serde::de::DeserializeOwned;
+use ubidata_protocol::Moment;
 
 use super::error::{Error, Result};
 
@@ -117,6 +118,19 @@ impl Store {
     fn number(&self, sql: &str, params: impl Params) -> Result<u64> {
         Ok(self.one(sql, params, |row| row.get::<_, Option<u64>>(0))?.flatten().unwrap_or(0))
     }
+}
+
+/// Times since 1970 sort as their bytes do.
+fn moment_bytes(moment: Moment) -> [u8; 12] {
+    let mut bytes = [0; 12];
+    bytes[..8].copy_from_slice(&moment.seconds().to_be_bytes());
+    bytes[8..].copy_from_slice(&moment.nanos().to_be_bytes());
+    bytes
+}
+
+fn bytes_moment(bytes: [u8; 12]) -> Moment {
+    let [seconds @ .., a, b, c, d] = bytes;
+    Moment::new(i64::from_be_bytes(seconds), u32::from_be_bytes([a, b, c, d]))
 }
 
 /// A stored value that does not read back.

@@ -153,9 +153,11 @@ impl Worker {
             message: error.to_string(),
             passing: matches!(error, SyncError::Link(error) if error.is_passing()),
         });
+        let by_choice = matches!(outcome, Err(SyncError::Link(LinkError::OfflineByChoice)));
         let mut board = self.board.lock();
-        if let Some(new) =
-            failure.as_ref().filter(|new| board.failure.as_ref().is_none_or(|old| old.message != new.message))
+        if let Some(new) = failure
+            .as_ref()
+            .filter(|new| !by_choice && board.failure.as_ref().is_none_or(|old| old.message != new.message))
         {
             tracing::warn!("not syncing: {}", new.message);
         }

@@ -6,7 +6,7 @@ use ubidata_delta::ContentHash;
 use ubidata_protocol::wire::to_xml;
 use ubidata_protocol::{Body, Content, LogIndex, Moment, Name, Node, NodeId, Place, RawText, Seen, Version, Xattr};
 
-use super::{Result, Store, damaged, parse_xml};
+use super::{Result, Store, bytes_moment, damaged, moment_bytes, parse_xml};
 
 /// The kernel's number for a node. A version made elsewhere gets a new one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -265,18 +265,6 @@ fn entry_key(place: &Place) -> (&[u8; 16], u64, &[u8]) {
 
 fn name_at(row: &Row, column: usize) -> rusqlite::Result<Name> {
     Name::new(row.get::<_, Vec<u8>>(column)?).map_err(damaged)
-}
-
-fn moment_bytes(moment: Moment) -> [u8; 12] {
-    let mut bytes = [0; 12];
-    bytes[..8].copy_from_slice(&moment.seconds().to_be_bytes());
-    bytes[8..].copy_from_slice(&moment.nanos().to_be_bytes());
-    bytes
-}
-
-fn bytes_moment(bytes: [u8; 12]) -> Moment {
-    let [seconds @ .., a, b, c, d] = bytes;
-    Moment::new(i64::from_be_bytes(seconds), u32::from_be_bytes([a, b, c, d]))
 }
 
 fn read_inode(row: &Row) -> rusqlite::Result<Inode> {

@@ -4,7 +4,7 @@ use rusqlite::Row;
 use ubidata_protocol::messages::{MAX_PROFILE_USES, Use};
 use ubidata_protocol::{DeviceId, NodeId};
 
-use super::{Result, Store};
+use super::{Result, Store, bytes_moment, moment_bytes};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Choice {
@@ -21,7 +21,8 @@ impl Store {
     }
 
     pub fn put_use(&self, row: &Use, unsent: bool) -> Result<()> {
-        let values = (row.lineage.as_bytes(), row.day(), row.device.as_bytes(), row.at, row.count, unsent);
+        let values =
+            (row.lineage.as_bytes(), row.day(), row.device.as_bytes(), moment_bytes(row.at), row.count, unsent);
         self.run("REPLACE INTO uses VALUES (?, ?, ?, ?, ?, ?)", values).map(drop)
     }
 
@@ -73,5 +74,5 @@ impl Store {
 
 fn read_use(row: &Row) -> rusqlite::Result<Use> {
     let (device, lineage) = (DeviceId::from_bytes(row.get(0)?), NodeId::from_bytes(row.get(1)?));
-    Ok(Use { device, lineage, at: row.get(2)?, count: row.get(3)? })
+    Ok(Use { device, lineage, at: bytes_moment(row.get(2)?), count: row.get(3)? })
 }

@@ -118,7 +118,7 @@ CREATE TABLE uses (
     lineage BLOB NOT NULL,
     day INTEGER NOT NULL,
     device BLOB NOT NULL,
-    at INTEGER NOT NULL,
+    at BLOB NOT NULL,
     count INTEGER NOT NULL,
     unsent INTEGER NOT NULL,
     PRIMARY KEY (day, lineage, device)
