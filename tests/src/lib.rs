@@ -1,1 +1,33 @@
-//! Whole-system tests of UbiData.
+//! A rig for whole-system tests: real `f-mem` and `m-mem` processes and real mounts, in a scratch folder.
+//! Whatever goes wrong panics and says why, so tests have no errors to pass on.
+//!
+//! ```no_run
+//! use ubidata_tests::{pair, sync};
+//!
+//! let (_server, desktop, laptop) = pair(&["--budget", "3MiB"]);
+//! desktop.sh("echo hello > note");
+//! sync([&desktop, &laptop]);
+//! assert_eq!(laptop.text("note"), "hello\n");
+//! ```
+
+mod content;
+mod daemon;
+mod device;
+mod launch;
+mod mounts;
+mod outcome;
+mod programs;
+mod proxy;
+mod server;
+mod snapshot;
+mod wait;
+mod world;
+
+pub use content::{KIB, MIB, noise};
+pub use device::{Device, Status, sync};
+pub use outcome::Outcome;
+pub use proxy::{Proxy, Traffic};
+pub use server::{Server, pair};
+pub use snapshot::{Entry, Snapshot};
+pub use wait::wait_for;
+pub use world::World;
