@@ -1,0 +1,72 @@
+//! Content that is not on the device comes when it is read.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use nix::libc::ENETDOWN;
+use ubidata_tests::{KIB, MIB, Server, World, noise, pair, sync};
+
+#[test]
+fn a_read_fetches_only_the_range_around_it() {
+    let server = Server::start(&World::new());
+    let desktop = server.device("desktop", &[]);
+    // The film can never be hoarded whole, so all that is fetched is the read's doing.
+    let (laptop, wire) = server.metered_device("laptop", &["--budget", "16MiB"]);
+    let film = noise(1, 32 * MIB);
+    desktop.write("film", &film);
+    sync([&desktop, &laptop]);
+    assert_eq!(laptop.state_of("film"), "remote");
+
+    let (mut piece, at) = (vec![0; 10 * KIB], 20 * MIB + 77);
+    let file = File::open(laptop.path("film")).unwrap();
+    file.read_exact_at(&mut piece, at as u64).unwrap();
+
+    assert!(piece == film[at..][..piece.len()]);
+    let fetched = wire.take().down;
+    assert!((piece.len()..4 * MIB).contains(&fetched), "{fetched} bytes");
+    assert_eq!(laptop.state_of("film"), "partial");
+}
+
+#[test]
+fn a_file_larger_than_the_budget_can_be_read_and_patched() {
+    let (_server, desktop, laptop) = pair(&["--budget", "1MiB"]);
+    let mut film = noise(1, 8 * MIB);
+    desktop.write("film", &film);
+    sync([&desktop, &laptop]);
+
+    laptop.sh("printf patch | dd of=film bs=1 seek=5000000 conv=notrunc");
+    film[5_000_000..][..5].copy_from_slice(b"patch");
+    assert!(laptop.shows("film", &film));
+    sync([&laptop, &desktop]);
+    assert!(desktop.shows("film", &film));
+}
+
+#[test]
+fn with_no_server_a_miss_is_enetdown_until_it_returns() {
+    let (mut server, desktop, laptop) = pair(&["--budget", "16KiB"]);
+    let film = noise(1, MIB);
+    desktop.write("film", &film);
+    sync([&desktop, &laptop]);
+
+    server.kill();
+    assert_eq!(fs::read(laptop.path("film")).unwrap_err().raw_os_error(), Some(ENETDOWN));
+
+    server.restart();
+    sync([&laptop]);
+    assert!(laptop.shows("film", &film));
+}
+
+#[test]
+fn a_server_that_does_not_answer_stalls_no_local_work_and_no_miss_for_ever() {
+    let (server, desktop, laptop) = pair(&["--budget", "16KiB"]);
+    desktop.write("film", noise(1, MIB));
+    sync([&desktop, &laptop]);
+
+    server.freeze();
+    assert_eq!(laptop.sh("df . >&2; ls -l >&2; mkdir d; echo local > d/f; mv d e; cat e/f"), "local");
+    assert_eq!(fs::read(laptop.path("film")).unwrap_err().raw_os_error(), Some(ENETDOWN));
+
+    server.thaw();
+    sync([&laptop, &desktop]);
+    assert_eq!(desktop.text("e/f"), "local\n");
+}

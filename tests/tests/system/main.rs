@@ -1,0 +1,16 @@
+//! UbiData as a user meets it, a module a topic. They are one program because each takes long to link.
+
+mod commands;
+mod conflicts;
+mod deltas;
+mod errors;
+mod fetching;
+mod first_run;
+mod hoarding;
+mod offline;
+mod ordinary_user;
+mod pins;
+mod privacy;
+mod rig;
+mod trace;
+mod two_devices;
