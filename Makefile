@@ -1,0 +1,29 @@
+# The ways in. Each target first installs the system packages that it needs.
+
+PROFILE ?= release
+MOUNT ?= $(HOME)/UbiData
+# Cargo keeps the dev profile's output under another name.
+BIN := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
+
+.PHONY: build run demo test lint
+.NOTPARALLEL:
+
+build:
+	@packaging/setup.sh
+	cargo build --workspace --profile $(PROFILE)
+
+run: build
+	@packaging/run.sh "$(BIN)" "$(MOUNT)"
+
+demo: build
+	@packaging/demo.sh "$(BIN)"
+
+test:
+	@packaging/setup.sh test
+	cargo test --workspace --no-fail-fast
+
+lint:
+	@packaging/setup.sh lint
+	cargo fmt --all --check
+	cargo check --workspace --all-targets
+	cargo clippy --workspace --all-targets -- -D warnings

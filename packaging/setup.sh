@@ -1,0 +1,80 @@
+#!/usr/bin/env bash
+# Says which system packages are missing. Installs them on Debian and Ubuntu, and names them elsewhere.
+# Usage: setup.sh [build|test|lint]
+set -euo pipefail
+
+# What is needed, then its package on Debian, Fedora and Arch.
+build_needs=(
+    "fusermount3 fuse3        fuse3       fuse3"
+    "cc          gcc          gcc         gcc"
+    "libc        libc6-dev    glibc-devel glibc"
+    "libclang    libclang-dev clang-devel clang"
+    "make        make         make        make"
+)
+test_needs=(
+    "mount       mount        util-linux        util-linux"
+    "script      bsdutils     util-linux-script util-linux"
+    "setpriv     util-linux   util-linux        util-linux"
+    "unshare     util-linux   util-linux        util-linux"
+)
+
+fail() {
+    echo "setup: $*" >&2
+    exit 1
+}
+
+has() {
+    case $1 in
+        libc) cc -E - <<<'#include <stdio.h>' &>/dev/null ;;
+        libclang) [[ -n ${LIBCLANG_PATH:-} ]] || exists /usr/lib{,64}/libclang.so /usr/lib/llvm*/lib{,64}/libclang.so ;;
+        *) command -v "$1" >/dev/null ;;
+    esac
+}
+
+exists() {
+    local path
+    for path; do [[ -e $path ]] && return; done
+    return 1
+}
+
+# The packages in one column of the missing rows, each once.
+packages() {
+    printf '%s\n' "${missing[@]}" | tr -s ' ' | cut -d ' ' -f "$1" | sort -u | paste -sd ' '
+}
+
+install_missing() {
+    local wanted as_root=()
+    read -ra wanted <<<"$(packages 2)"
+    echo "Missing system packages: ${wanted[*]}" >&2
+    has apt-get || fail "install them with your package manager, and run this again:
+  Fedora: sudo dnf install $(packages 3)
+  Arch:   sudo pacman -S $(packages 4)"
+    if ((EUID != 0)); then
+        has sudo || fail "there is no sudo here; as root, run: apt-get install ${wanted[*]}"
+        as_root=(sudo)
+    fi
+    echo "Installing them with ${as_root[*]:+sudo }apt-get." >&2
+    # One dead repository fails the update, though the packages may well be in another.
+    "${as_root[@]}" apt-get update -qq >&2 || true
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${wanted[@]}" >&2 ||
+        fail "apt-get failed; install ${wanted[*]} by hand, and run this again"
+}
+
+purpose=${1:-build}
+case $purpose in
+    build | lint) needs=("${build_needs[@]}") ;;
+    test) needs=("${build_needs[@]}" "${test_needs[@]}") ;;
+    *) echo "usage: $0 [build|test|lint]" >&2 && exit 2 ;;
+esac
+
+has cargo || fail "Rust is missing; install it from https://rustup.rs, and run this again"
+
+missing=()
+for need in "${needs[@]}"; do
+    has "${need%% *}" || missing+=("$need")
+done
+((${#missing[@]} == 0)) || install_missing
+
+if [[ $purpose == lint ]] && ! { cargo fmt --version && cargo clippy --version; } &>/dev/null; then
+    rustup component add rustfmt clippy || fail "rustfmt or clippy is missing; install both for your Rust toolchain"
+fi
