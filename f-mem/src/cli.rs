@@ -1,7 +1,13 @@
 //! The command line: a file for each command.
 
 mod invite;
+mod quota;
 mod serve;
+
+use std::path::Path;
+
+use anyhow::bail;
+use f_mem::Service;
 
 const EXAMPLES: &str = "Examples:
   f-mem serve --data /var/lib/f-mem --listen 0.0.0.0:7700
@@ -13,6 +19,7 @@ const EXAMPLES: &str = "Examples:
 pub enum Command {
     Serve(serve::Serve),
     Invite(invite::Invite),
+    Quota(quota::Quota),
 }
 
 impl Command {
@@ -20,7 +27,18 @@ impl Command {
         match self {
             Self::Serve(serve) => serve.run(),
             Self::Invite(invite) => invite.run(),
+            Self::Quota(quota) => quota.run(),
         }
+    }
+}
+
+/// A mistyped folder must not become a new server, whose invites and quotas would work nowhere.
+fn existing_service(folder: &Path) -> anyhow::Result<Service> {
+    let data = folder.display();
+    match Service::exists(folder) {
+        Ok(true) => Ok(Service::open(folder)?),
+        Ok(false) => bail!("{data} holds no server; check --data, or run `f-mem serve --data {data}` first"),
+        Err(error) => bail!("cannot read {data}: {error}; run this as the user that runs the server"),
     }
 }
 

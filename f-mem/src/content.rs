@@ -2,6 +2,7 @@
 
 mod fetch;
 mod packs;
+mod quota;
 mod reader;
 mod upload;
 

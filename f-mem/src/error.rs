@@ -4,7 +4,7 @@ use std::io;
 
 use rusqlite::ErrorCode;
 use ubidata_protocol::wire::WireError;
-use ubidata_protocol::{ParseError, Refusal, RefusalKind};
+use ubidata_protocol::{ParseError, Refusal, RefusalKind, UserName};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -30,6 +30,8 @@ pub enum Error {
     Unwritable(WireError),
     #[error("cannot set up the TLS certificate: {0}; if the data folder is damaged, restore it from a backup")]
     Certificate(String),
+    #[error("there is no user {0}; check the name, or add the user with `f-mem invite {0}`")]
+    UnknownUser(UserName),
     #[error("{0:?} is not an address; give HOST:PORT, such as files.example.org:7700")]
     BadAddress(String),
 }

@@ -1,6 +1,6 @@
 //! The UbiData server. [`Service`] is all of it but the transport, and [`Server`] puts one on an HTTPS port.
 //!
-//! A request goes down: `api` → `service` → `accounts`, `arbiter` or `content` → `metadata`.
+//! A request goes down: `api` → `service` → `accounts`, `arbiter`, `history` or `content` → `metadata`.
 
 mod accounts;
 mod api;
@@ -8,6 +8,7 @@ mod arbiter;
 mod content;
 mod environment;
 mod error;
+mod history;
 mod identity;
 mod metadata;
 mod server;
@@ -15,6 +16,6 @@ mod service;
 
 pub use environment::Environment;
 pub use error::Error;
-pub use metadata::Database;
+pub use metadata::{Database, Usage};
 pub use server::Server;
 pub use service::Service;

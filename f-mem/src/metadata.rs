@@ -4,10 +4,12 @@
 mod accounts;
 mod chunks;
 mod log;
+mod past;
 mod profile;
 mod settings;
 mod snapshot;
 mod tree;
+mod usage;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,6 +21,7 @@ pub(crate) use self::accounts::{Device, UserKey, Volume};
 pub(crate) use self::chunks::{Extent, PackName};
 pub(crate) use self::settings::Setting;
 pub(crate) use self::snapshot::Position;
+pub use self::usage::Usage;
 use crate::error::{Error, Result, busy};
 
 /// Step N takes a database from format N to N + 1. The format is kept in `user_version`.
@@ -29,7 +32,7 @@ const WRITER_WAIT: Duration = Duration::from_secs(30);
 /// Each keeps a page cache of up to 2 MiB.
 const MAX_IDLE_READERS: usize = 4;
 /// More than there are statements, so that none is prepared twice.
-const CACHED_STATEMENTS: usize = 64;
+const CACHED_STATEMENTS: usize = 128;
 const WRITER_CACHE_KIB: i64 = 16 << 10;
 /// One large commit should not leave a large file behind.
 const MAX_IDLE_WAL_BYTES: i64 = 16 << 20;

@@ -69,6 +69,10 @@ impl Server {
         self.address
     }
 
+    pub fn service(&self) -> &Service {
+        &self.service
+    }
+
     /// Creates the user if new, and an invite to this server. On a wildcard address, it names the host.
     pub fn invite(&self, user: &str) -> Result<Invite> {
         self.service.invite(user, &self.advertised)

@@ -5,10 +5,11 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
-use ubidata_protocol::limits::{MAX_JOIN_BYTES, MAX_MESSAGE_BYTES};
+use ubidata_protocol::limits::{MAX_JOIN_BYTES, MAX_MESSAGE_BYTES, MAX_RECALL_BYTES};
 use ubidata_protocol::messages::{self, Invited, Join, Route};
 use ubidata_protocol::wire::{self, Message, WireError};
 use ubidata_protocol::{CertificatePin, Invite, Refusal, RefusalKind, Secret, Signer, UserName, VolumeId};
@@ -18,8 +19,9 @@ use crate::arbiter::Arbiter;
 use crate::content::{self, Packs};
 use crate::environment::{Environment, System};
 use crate::error::{Error, Result, at_most};
+use crate::history::{self, Archive};
 use crate::identity::{self, Certificate};
-use crate::metadata::{Database, Device, Metadata, Setting, Transaction, Volume};
+use crate::metadata::{Database, Device, Metadata, Setting, Transaction, Usage, Volume};
 
 const DATABASE_FILE: &str = "metadata.sqlite";
 const PACKS_FOLDER: &str = "packs";
@@ -81,6 +83,20 @@ impl Service {
             let user = accounts::user(tx, &*self.environment, &user)?;
             Ok(Invite { pin, token: accounts::invite(tx, &*self.environment, user)?, ..trial })
         })
+    }
+
+    /// Sets or lifts a user's quota. What is already stored stays.
+    pub fn set_quota(&self, user: &UserName, quota_bytes: Option<u64>) -> Result<Usage> {
+        self.metadata.write(|tx| {
+            let user = tx.user(user)?.ok_or_else(|| Error::UnknownUser(user.clone()))?;
+            tx.set_usage(user, Usage { quota_bytes, ..tx.usage(user)? })?;
+            tx.usage(user)
+        })
+    }
+
+    /// Sets how long versions and deleted files stay in view. It is remembered with the data.
+    pub fn keep_history(&self, period: Duration) -> Result<()> {
+        self.metadata.write(|tx| history::set_period(tx, period))
     }
 
     /// Where this data was last served, as devices should name it.
@@ -149,6 +165,8 @@ impl Service {
             Route::Watch => self.consult(access()?, decode(route, body)?, |arbiter, watch| arbiter.watch(watch)),
             Route::Snapshot => self.consult(access()?, decode(route, body)?, |arbiter, page| arbiter.snapshot(page)),
             Route::Chain => self.consult(access()?, decode(route, body)?, |arbiter, chain| arbiter.chain(chain)),
+            Route::History => self.look_back(access()?.1, decode(route, body)?, |past, file| past.history(file)),
+            Route::Recall => self.look_back(access()?.1, decode(route, body)?, |past, path| past.recall(path)),
             Route::Probe => {
                 let (volume, probe) = (access()?.1, decode(route, body)?);
                 reply(metadata.read(|tx| content::probe(tx, volume, &probe))?)
@@ -182,6 +200,15 @@ impl Service {
         Ok(Reply { changed, ..reply(synced)? })
     }
 
+    fn look_back<Q, A: Message>(
+        &self,
+        volume: Volume,
+        request: Q,
+        ask: impl FnOnce(&Archive, &Q) -> Result<A>,
+    ) -> Result<Reply> {
+        reply(self.metadata.read(|tx| ask(&Archive::open(tx, volume, self.environment.now())?, &request))?)
+    }
+
     /// Puts a question that changes nothing to the arbiter.
     fn consult<Q, A: Message>(
         &self,
@@ -207,7 +234,8 @@ fn create_durably(folder: &Path) -> io::Result<()> {
 pub(crate) fn max_body_bytes(route: Route) -> usize {
     match route {
         Route::Sync | Route::Probe | Route::Upload | Route::Fetch => MAX_MESSAGE_BYTES,
-        Route::Join | Route::Invite | Route::Watch | Route::Snapshot | Route::Chain => MAX_JOIN_BYTES,
+        Route::Join | Route::Invite | Route::Watch | Route::Snapshot | Route::Chain | Route::History => MAX_JOIN_BYTES,
+        Route::Recall => MAX_RECALL_BYTES,
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod chain;
 mod conflict_name;
+pub mod history;
 mod ids;
 mod invite;
 pub mod limits;

@@ -6,6 +6,8 @@ use std::time::Duration;
 pub const MAX_MESSAGE_BYTES: usize = 96 << 20;
 /// A request that needs no credential.
 pub const MAX_JOIN_BYTES: usize = 4 << 10;
+/// Two of the longest paths fit, percent-encoded.
+pub const MAX_RECALL_BYTES: usize = 4 << 20;
 /// How much a sender puts in one message. It is also the most that a cut transfer has to repeat.
 pub const PAGE_BYTES: usize = 8 << 20;
 /// Our messages nest six deep.

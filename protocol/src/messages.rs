@@ -21,10 +21,12 @@ pub enum Route {
     Probe,
     Upload,
     Fetch,
+    History,
+    Recall,
 }
 
 impl Route {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 11] = [
         Self::Join,
         Self::Invite,
         Self::Sync,
@@ -34,6 +36,8 @@ impl Route {
         Self::Probe,
         Self::Upload,
         Self::Fetch,
+        Self::History,
+        Self::Recall,
     ];
 
     pub fn name(self) -> &'static str {
@@ -47,6 +51,8 @@ impl Route {
             Self::Probe => "probe",
             Self::Upload => "upload",
             Self::Fetch => "fetch",
+            Self::History => "history",
+            Self::Recall => "recall",
         }
     }
 

@@ -3,8 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
-use f_mem::Service;
+use anyhow::Context;
 use ubidata_protocol::UserName;
 
 const EXAMPLES: &str = "Examples:
@@ -29,14 +28,7 @@ pub struct Invite {
 
 impl Invite {
     pub fn run(self) -> anyhow::Result<()> {
-        let data = self.data.display();
-        // A mistyped folder would otherwise become a new server, with an invite that works nowhere.
-        match Service::exists(&self.data) {
-            Ok(true) => {}
-            Ok(false) => bail!("{data} holds no server; check --data, or run `f-mem serve --data {data}` first"),
-            Err(error) => bail!("cannot read {data}: {error}; run this as the user that runs the server"),
-        }
-        let service = Service::open(&self.data)?;
+        let service = super::existing_service(&self.data)?;
         let address = match self.address {
             Some(address) => address,
             None => service.served_address()?.context("the server has never listened; give --address HOST:PORT")?,

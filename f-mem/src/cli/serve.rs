@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Context;
 use f_mem::Server;
@@ -22,6 +23,13 @@ pub struct Serve {
     /// Where to listen for devices
     #[arg(long, value_name = "HOST:PORT", value_parser = super::host_and_port)]
     listen: String,
+    /// How long old versions and deleted files can be restored, such as 30d; remembered [default: 90d]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    keep_history: Option<Duration>,
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text).map_err(|_| "write a number and a unit, such as 12h, 30d or 1year")
 }
 
 impl Serve {
@@ -38,6 +46,9 @@ impl Serve {
         signals.thread_block().context("cannot block signals")?;
 
         let server = Server::start(&self.data, &self.listen)?;
+        if let Some(period) = self.keep_history {
+            server.service().keep_history(period)?;
+        }
         let data = self.data.display();
         tracing::info!("serving on {}; add a device with `f-mem invite USER --data {data}`", server.address());
         let signal = signals.wait().context("cannot wait for a signal")?;

@@ -10,6 +10,7 @@ use ubidata_protocol::transfer::{Part, Upload, Uploaded};
 use zstd::bulk::Compressor;
 
 use super::packs::{NewPack, Packs};
+use super::quota::Claim;
 use super::reader::{Layout, Reader, store_failure};
 use crate::environment::Environment;
 use crate::error::{Error, Result, at_most};
@@ -28,10 +29,12 @@ pub(crate) fn upload(
     request: Upload,
 ) -> Result<Uploaded> {
     at_most(request.parts.len(), MAX_PAGE_ROWS, "parts")?;
-    let (NewPack { bytes, extents }, contents) = metadata.read(|tx| {
+    let (NewPack { bytes, extents }, contents, claim) = metadata.read(|tx| {
         let mut staging = Staging::new(Reader::new(tx, packs, volume))?;
         request.parts.into_iter().try_for_each(|part| staging.add_part(part))?;
-        Ok((staging.pack, staging.contents))
+        // Weighed here too, so that a refused upload leaves no pack behind.
+        staging.claim.weigh(tx, volume)?;
+        Ok((staging.pack, staging.contents, staging.claim))
     })?;
 
     let (name, size) = (PackName(environment.random()?), bytes.len());
@@ -40,9 +43,11 @@ pub(crate) fn upload(
     }
     let now = environment.now().seconds();
     metadata.write(|tx| {
+        tx.set_usage(volume.owner, claim.weigh(tx, volume)?)?;
         if size > 0 {
             tx.add_pack(volume, name, size, extents.values(), now)?;
         }
+        claim.in_contents.iter().try_for_each(|chunk| tx.mark_in_content(volume, chunk.hash))?;
         contents.values().try_for_each(|manifest| tx.add_content(volume, manifest, now))
     })?;
     Ok(Uploaded {})
@@ -61,6 +66,7 @@ struct Staging<'a> {
     compressor: Compressor<'static>,
     pack: NewPack,
     contents: BTreeMap<ContentHash, Manifest>,
+    claim: Claim,
     decoded_bytes: usize,
     listed_chunks: usize,
 }
@@ -68,13 +74,14 @@ struct Staging<'a> {
 impl<'a> Staging<'a> {
     fn new(reader: Reader<'a>) -> Result<Self> {
         let (compressor, pack, contents) = (NewPack::compressor()?, NewPack::default(), BTreeMap::new());
-        Ok(Self { reader, compressor, pack, contents, decoded_bytes: 0, listed_chunks: 0 })
+        Ok(Self { reader, compressor, pack, contents, claim: Claim::default(), decoded_bytes: 0, listed_chunks: 0 })
     }
 
     fn add_part(&mut self, part: Part) -> Result<()> {
         let base = part.base.map(|hash| self.base(hash)).transpose()?;
         let mut chunks = Vec::new();
         for piece in part.pieces {
+            let (is_copy, listed) = (matches!(piece, Piece::Copy { .. }), chunks.len());
             match piece {
                 Piece::Copy { offset, len } => {
                     let run = base.as_ref().and_then(|base| base.whole_chunks(offset, len));
@@ -83,6 +90,10 @@ impl<'a> Staging<'a> {
                 Piece::Stored(chunk) if self.holds(chunk)? => chunks.push(chunk),
                 Piece::Stored(_) => return Err(missing("a chunk that the upload names")),
                 Piece::Literal(_) | Piece::Delta { .. } => chunks.extend(self.add_chunk(piece, base.as_ref())?),
+            }
+            if !is_copy {
+                let claimed = if part.content.is_some() { &mut self.claim.in_contents } else { &mut self.claim.ahead };
+                claimed.extend(&chunks[listed..]);
             }
             at_most(self.listed_chunks + chunks.len(), MAX_LISTED_CHUNKS, "chunks")?;
         }

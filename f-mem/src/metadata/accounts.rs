@@ -14,6 +14,7 @@ pub(crate) struct UserKey(pub(super) i64);
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Volume {
     pub id: VolumeId,
+    pub owner: UserKey,
     pub(super) key: i64,
 }
 
@@ -24,7 +25,7 @@ pub(crate) struct Device {
     pub user: UserKey,
 }
 
-fn label<T: std::str::FromStr>(row: &Row, column: usize) -> Result<T> {
+pub(super) fn label<T: std::str::FromStr>(row: &Row, column: usize) -> Result<T> {
     row.get::<_, String>(column)?.parse().map_err(|_| Error::Damaged("user or device name"))
 }
 
@@ -48,7 +49,7 @@ impl Transaction<'_> {
 
     pub fn volume_open_to(&self, user: UserKey, id: VolumeId) -> Result<Option<Volume>> {
         let sql = "SELECT key FROM volumes WHERE id = ? AND owner = ?";
-        self.one(sql, (id.as_bytes(), user.0), |row| Ok(Volume { id, key: row.get(0)? }))
+        self.one(sql, (id.as_bytes(), user.0), |row| Ok(Volume { id, owner: user, key: row.get(0)? }))
     }
 
     pub fn device(&self, credential: &Secret) -> Result<Option<Device>> {

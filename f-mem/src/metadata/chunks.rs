@@ -84,7 +84,9 @@ impl Transaction<'_> {
         for Extent { chunk, packed_at, packed_len } in extents {
             // Two uploads may bring the same chunk at once. Either copy will do.
             let row = (volume.key, chunk.hash.as_bytes(), chunk.len, pack, packed_at, packed_len);
-            self.run("INSERT OR REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?)", row)?;
+            let sql = "INSERT INTO chunks VALUES (?1, ?2, ?3, ?4, ?5, ?6, TRUE)
+                ON CONFLICT DO UPDATE SET pack = ?4, packed_at = ?5, packed_len = ?6";
+            self.run(sql, row)?;
         }
         Ok(())
     }

@@ -2,10 +2,21 @@
 
 use ubidata_protocol::limits::{MAX_PAGE_ROWS, PAGE_BYTES};
 use ubidata_protocol::messages::{Receipt, Sequence};
-use ubidata_protocol::{BatchId, Commit, Cursor, DeviceId, EntryHash, LogEntry, LogIndex, Mark};
+use ubidata_protocol::{BatchId, Commit, Cursor, DeviceId, EntryHash, LogEntry, LogIndex, Mark, Moment};
 
 use super::{Page, Transaction, Volume, clamped};
 use crate::error::Result;
+
+const NANOS_PER_SECOND: i64 = 1_000_000_000;
+
+/// Exact from 1678 to 2262, and in order beyond.
+pub(super) fn as_nanos(time: Moment) -> i64 {
+    time.seconds().saturating_mul(NANOS_PER_SECOND).saturating_add(time.nanos().into())
+}
+
+pub(super) fn from_nanos(nanos: i64) -> Moment {
+    Moment::new(nanos.div_euclid(NANOS_PER_SECOND), nanos.rem_euclid(NANOS_PER_SECOND) as u32)
+}
 
 impl Transaction<'_> {
     pub fn head(&self, volume: Volume) -> Result<Cursor> {
@@ -25,7 +36,7 @@ impl Transaction<'_> {
     }
 
     pub fn append(&self, volume: Volume, at: &Cursor, commit: &Commit, entry: &LogEntry) -> Result<()> {
-        let (device, time) = (commit.device.as_bytes(), commit.time.seconds());
+        let (device, time) = (commit.device.as_bytes(), as_nanos(commit.time));
         let row = (volume.key, at.index.0, at.hash.as_bytes(), device, time, entry.signature(), entry.body());
         self.run("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }

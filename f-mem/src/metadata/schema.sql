@@ -1,4 +1,4 @@
--- Format 1. Times are Unix seconds. Secrets are stored only as digests.
+-- Format 1. Times are Unix seconds, but the log's are nanoseconds. Secrets are stored only as digests.
 
 CREATE TABLE settings (name TEXT PRIMARY KEY, value BLOB NOT NULL) STRICT, WITHOUT ROWID;
 
@@ -6,7 +6,10 @@ CREATE TABLE users (
     key INTEGER PRIMARY KEY,
     name TEXT NOT NULL UNIQUE,
     profile_index INTEGER NOT NULL DEFAULT 0,
-    profile_rows INTEGER NOT NULL DEFAULT 0
+    profile_rows INTEGER NOT NULL DEFAULT 0,
+    quota_bytes INTEGER,
+    content_bytes INTEGER NOT NULL DEFAULT 0,
+    loose_bytes INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 
 CREATE TABLE volumes (
@@ -50,6 +53,7 @@ CREATE TABLE log (
     body TEXT NOT NULL,
     PRIMARY KEY (volume, log_index)
 ) STRICT;
+CREATE INDEX log_times ON log (volume, committed_at, log_index);
 
 CREATE TABLE receipts (
     volume INTEGER NOT NULL,
@@ -68,11 +72,13 @@ CREATE TABLE nodes (
     to_index INTEGER NOT NULL,
     from_index INTEGER NOT NULL,
     lineage BLOB NOT NULL,
+    version BLOB NOT NULL,
     deleted INTEGER NOT NULL,
     content BLOB,
     descriptor TEXT NOT NULL,
     PRIMARY KEY (volume, id, to_index)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX lineages ON nodes (volume, lineage) WHERE content IS NOT NULL;
 
 CREATE TABLE entries (
     volume INTEGER NOT NULL,
@@ -85,6 +91,8 @@ CREATE TABLE entries (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX current_children ON entries (volume, parent) WHERE to_index = 0x7fffffffffffffff;
 CREATE INDEX current_places ON entries (volume, node, parent, name) WHERE to_index = 0x7fffffffffffffff;
+CREATE INDEX all_places ON entries (volume, node, from_index);
+CREATE INDEX ended_entries ON entries (volume, to_index) WHERE to_index < 0x7fffffffffffffff;
 
 CREATE TABLE forwards (
     volume INTEGER NOT NULL,
@@ -111,6 +119,8 @@ CREATE TABLE chunks (
     pack INTEGER NOT NULL,
     packed_at INTEGER NOT NULL,
     packed_len INTEGER NOT NULL,
+    -- In no content yet.
+    loose INTEGER NOT NULL,
     PRIMARY KEY (volume, hash)
 ) STRICT, WITHOUT ROWID;
 

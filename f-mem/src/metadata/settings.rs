@@ -1,4 +1,4 @@
-//! The server's own keys and address. Keeping them here lets a copy of the database be the same server.
+//! The server's own keys, address and options. Keeping them here lets a copy of the database be the same server.
 
 use super::Transaction;
 use crate::error::Result;
@@ -10,6 +10,7 @@ pub(crate) enum Setting {
     CertificateKey,
     /// Where it was last served.
     Address,
+    HistorySeconds,
 }
 
 impl Setting {
@@ -19,6 +20,7 @@ impl Setting {
             Self::Certificate => "certificate",
             Self::CertificateKey => "certificate-key",
             Self::Address => "address",
+            Self::HistorySeconds => "history-seconds",
         }
     }
 }

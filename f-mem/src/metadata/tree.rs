@@ -58,8 +58,9 @@ impl StoredTree<'_> {
         let close = current!("UPDATE nodes SET to_index = ?3 WHERE volume = ?1 AND id = ?2 AND from_index < ?3");
         self.tx.run(close, (volume, id, index))?;
         let content = node.content().map(|content| *content.hash.as_bytes());
-        let row = (volume, id, i64::MAX, index, node.lineage.as_bytes(), node.grave.is_some(), content, descriptor);
-        self.tx.run("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+        let (lineage, version) = (node.lineage.as_bytes(), node.version.as_bytes());
+        let row = (volume, id, i64::MAX, index, lineage, version, node.grave.is_some(), content, descriptor);
+        self.tx.run("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
     fn set_entry(&self, place: &Place, node: Option<NodeId>) -> Result<()> {
