@@ -1,6 +1,9 @@
 //! The command line: a file for each command.
 
+mod check;
+mod conflicts;
 mod evict;
+mod history;
 mod hoard;
 mod invite;
 mod join;
@@ -9,6 +12,9 @@ mod mount;
 mod offline;
 mod pin;
 mod progress;
+mod rescue;
+mod resolve;
+mod restore;
 mod status;
 mod sync;
 mod unmount;
@@ -70,6 +76,14 @@ enum Command {
     #[command(after_help = "Example:\n  m-mem evict ~/UbiData/films")]
     Evict(Paths),
     Ls(ls::Ls),
+    Conflicts(conflicts::Conflicts),
+    Resolve(resolve::Resolve),
+    History(history::History),
+    Restore(restore::Restore),
+    /// Verify the local database, and every cached file against its hash
+    #[command(after_help = "Example:\n  m-mem check")]
+    Check,
+    Rescue(rescue::Rescue),
 }
 
 #[derive(clap::Args)]
@@ -108,6 +122,12 @@ impl Command {
             Self::Unpin(Paths { paths }) => pin::unpin(state, &paths),
             Self::Evict(Paths { paths }) => evict::run(state, &paths),
             Self::Ls(ls) => ls.run(state),
+            Self::Conflicts(conflicts) => conflicts.run(state),
+            Self::Resolve(resolve) => resolve.run(state),
+            Self::History(history) => history.run(state),
+            Self::Restore(restore) => restore.run(state),
+            Self::Check => check::run(state),
+            Self::Rescue(rescue) => rescue.run(state),
         }
     }
 }
@@ -126,6 +146,13 @@ fn say(line: impl std::fmt::Display) -> anyhow::Result<()> {
 
 fn say_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     say(serde_json::to_string_pretty(value)?)
+}
+
+/// An RFC 3339 time, on the user's clock.
+fn local_time(time: &str) -> String {
+    let parsed = chrono::DateTime::parse_from_rfc3339(time);
+    parsed
+        .map_or_else(|_| time.into(), |time| time.with_timezone(&chrono::Local).format("%Y-%m-%d %H:%M:%S").to_string())
 }
 
 fn counted(count: u64, noun: &str) -> String {

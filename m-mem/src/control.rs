@@ -3,6 +3,7 @@
 mod client;
 pub mod messages;
 mod operations;
+mod past;
 mod server;
 
 use std::fs::File;

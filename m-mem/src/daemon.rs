@@ -11,15 +11,14 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 use ubidata_filters::Filters;
-use ubidata_protocol::messages::Enrolment;
 use ubidata_traces::Recorder;
 
+use crate::audit::{self, NameList};
 use crate::control::{self, Controls};
-use crate::disk::Folder;
 use crate::fuse::{self, Invalidator, Mounted, Parts, mount_point};
 use crate::hoard::{Collector, Hoarder};
 use crate::host::{Host, SystemHost};
-use crate::replica::{self, LocalOnly, Replica, Setup};
+use crate::replica;
 use crate::state::State;
 use crate::sync::{Engine, Fetcher, Https, Worker};
 
@@ -41,19 +40,6 @@ pub struct Daemon {
     _lock: File,
 }
 
-pub fn open_replica(state: &State, enrolment: &Enrolment, host: Arc<dyn Host>) -> anyhow::Result<Replica> {
-    let (database, patterns) = (state.database(), state.local_only());
-    let local_only = LocalOnly::new(&crate::text_file::read(&patterns)?.unwrap_or_default());
-    Ok(Replica::open(Setup {
-        disk: Arc::new(Folder::new(state.content(), &database)?),
-        database: &database,
-        host,
-        device: enrolment.device,
-        device_name: enrolment.name.clone(),
-        local_only: local_only.with_context(|| format!("mend the pattern in {}", patterns.display()))?,
-    })?)
-}
-
 impl Daemon {
     /// When this returns, the folder is mounted. Call it before starting any thread.
     pub fn start(state: &State, options: Options) -> anyhow::Result<Self> {
@@ -61,7 +47,8 @@ impl Daemon {
         let (folder, lock) = claim(state, &options.folder)?;
         let (membership, embedded) = embedded::membership(state, options.listen.as_deref())?;
         let host: Arc<dyn Host> = Arc::new(SystemHost::default());
-        let replica = open_replica(state, &membership.enrolment, host.clone())?;
+        let replica = state.open_replica(&membership.enrolment, host.clone())?;
+        audit::set_aside_forgotten(state, &replica)?;
         let budget_bytes = match options.budget_bytes {
             Some(bytes) => bytes,
             None => (replica.disk().space()?.free_bytes + replica.hoard_bytes()?) / DEFAULT_BUDGET_DIVISOR,
@@ -77,6 +64,7 @@ impl Daemon {
             collector: Collector::new(replica.clone(), Filters::defaults(), trace),
             hoarder: Hoarder::new(replica.clone(), fetcher.clone(), budget_bytes),
             worker: Worker::default(),
+            names: NameList::new(state.name_list()),
             replica,
             fetcher,
             link,
@@ -194,6 +182,7 @@ fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()
 /// The slow chores that calls leave behind.
 fn tidy(parts: &Parts, invalidator: &Invalidator) {
     invalidator.flush();
+    parts.names.update(&parts.replica).unwrap_or_else(|error| tracing::debug!("could not list unsent files: {error}"));
     let tidied = parts.hoarder.empty_trash().and_then(|_| {
         let disk =
             Some(parts.replica.lock()).filter(|replica| replica.is_checkpoint_due()).map(|replica| replica.disk());
@@ -208,7 +197,11 @@ fn tidy(parts: &Parts, invalidator: &Invalidator) {
 fn shut_down(controls: &Controls) -> ! {
     let _answered = controls.await_unmount_reply();
     let parts = &controls.parts;
-    let flushed = parts.collector.flush().and_then(|_| parts.hoarder.empty_trash());
+    let flushed = parts
+        .names
+        .update(&parts.replica)
+        .and_then(|()| parts.collector.flush())
+        .and_then(|_| parts.hoarder.empty_trash());
     // The lock is never given back, so no other thread is in the middle of a change when the process ends.
     let mut replica = parts.replica.lock();
     if let Err(error) = flushed.and_then(|_| replica.checkpoint()) {

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::Mutex;
 
+use crate::audit::NameList;
 use crate::hoard::{Collector, Hoarder};
 use crate::replica::Replica;
 use crate::sync::{Fetcher, Https, Worker};
@@ -31,6 +32,7 @@ pub struct Parts {
     pub worker: Worker,
     pub collector: Collector,
     pub hoarder: Hoarder,
+    pub names: NameList,
 }
 
 pub struct Mounted(Session<Adapter>);

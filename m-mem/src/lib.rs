@@ -1,5 +1,6 @@
 //! The UbiData client: mounts, syncs and hoards a home folder. Its interface is the `m-mem` command.
 
+mod audit;
 mod bell;
 mod cli;
 mod control;

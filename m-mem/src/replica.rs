@@ -4,6 +4,7 @@
 //! [`Need`]s. Each call is one transaction, so a crash leaves it done or not done.
 
 mod attributes;
+mod audit;
 mod cache;
 mod drafts;
 mod error;
@@ -23,6 +24,7 @@ mod rebase;
 mod recover;
 mod rename;
 mod reserve;
+mod restore;
 mod selection;
 mod settle;
 mod standing;
@@ -44,15 +46,18 @@ use store::{Inode, Pending, Position, Store};
 use view::{Layer, View, Witness};
 
 pub use attributes::{AttributeChange, Attributes, Kind, XattrMode};
+pub use audit::{Bookmark, Unsent, UnsentKind};
 pub use cache::{CacheFile, Snapshot};
 pub use error::{Error, Need, Result, Wanted};
 pub use eviction::{Holding, Presence};
 pub use fills::Filling;
 pub use handles::Access;
+pub use incidents::{Incident, IncidentId, IncidentKind};
 pub use local_only::LocalOnly;
 pub use namespace::{NewNode, Owner};
 pub use outbox::{Hashed, Outgoing, Plan, Urgency};
 pub use rename::RenameMode;
+pub use restore::{Existing, Restored};
 pub use standing::Standing;
 pub use store::{Choice, Ino, Keep, MARKS_KEPT};
 

@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use etcetera::BaseStrategy;
@@ -11,7 +12,10 @@ use serde::{Deserialize, Serialize};
 use ubidata_protocol::messages::{Enrolment, Join};
 use ubidata_protocol::{CertificatePin, DeviceName, Invite, wire};
 
+use crate::disk::{Disk, Folder};
 use crate::fuse::mount_point;
+use crate::host::Host;
+use crate::replica::{self, LocalOnly, Replica, Setup};
 use crate::sync::{Endpoint, Https, ask};
 
 const NAME: &str = "ubidata";
@@ -91,6 +95,14 @@ impl State {
         self.root.join("trace")
     }
 
+    pub fn name_list(&self) -> PathBuf {
+        self.root.join("unsent")
+    }
+
+    pub fn lost_and_found(&self) -> PathBuf {
+        self.root.join("lost+found")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.root.join("log")
     }
@@ -101,6 +113,24 @@ impl State {
 
     pub fn local_only(&self) -> PathBuf {
         self.config.join("local-only")
+    }
+
+    pub fn open_replica(&self, enrolment: &Enrolment, host: Arc<dyn Host>) -> anyhow::Result<Replica> {
+        let (database, patterns) = (self.database(), self.local_only());
+        let local_only = LocalOnly::new(&crate::text_file::read(&patterns)?.unwrap_or_default());
+        let disk = Arc::new(Folder::new(self.content(), &database)?);
+        // SQLite would start afresh, and then nothing would know the cache's files.
+        if fs::metadata(&database).map_or(true, |file| file.len() == 0) && !disk.keys()?.is_empty() {
+            bail!(replica::Error::Damaged(format!("{} is missing or empty", database.display())));
+        }
+        Ok(Replica::open(Setup {
+            database: &database,
+            disk,
+            host,
+            device: enrolment.device,
+            device_name: enrolment.name.clone(),
+            local_only: local_only.with_context(|| format!("mend the pattern in {}", patterns.display()))?,
+        })?)
     }
 
     /// Held for as long as the file is open. `None` if another process has the state.

@@ -10,6 +10,7 @@
 //! assert_eq!(laptop.text("note"), "hello\n");
 //! ```
 
+mod apart;
 mod content;
 mod daemon;
 mod device;
@@ -23,10 +24,11 @@ mod snapshot;
 mod wait;
 mod world;
 
+pub use apart::apart;
 pub use content::{KIB, MIB, noise};
 pub use device::{Device, Status, sync};
 pub use outcome::Outcome;
-pub use proxy::{Proxy, Traffic};
+pub use proxy::{Fault, Proxy, Traffic};
 pub use server::{Server, pair};
 pub use snapshot::{Entry, Snapshot};
 pub use wait::wait_for;

@@ -44,3 +44,12 @@ pub fn ask<T: DeserializeOwned>(state: &State, request: &Request, measure: Measu
         answer
     })
 }
+
+/// For work whose length is not known.
+pub fn spin<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
+    let spinner = ProgressBar::new_spinner().with_message(doing);
+    spinner.enable_steady_tick(REFRESH);
+    let outcome = work();
+    spinner.finish_and_clear();
+    outcome
+}

@@ -3,7 +3,12 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ubidata_protocol::RawText;
+use ubidata_protocol::{Moment, RawText, Version};
+
+use crate::replica::IncidentKind;
+
+/// A three-way merge holds all three texts in memory.
+pub const MAX_MERGED_BYTES: u64 = 4 << 20;
 
 /// Paths are absolute, with their symlinks resolved.
 #[derive(Debug, Serialize, Deserialize)]
@@ -19,6 +24,14 @@ pub enum Request {
     Unpin(RawText),
     Evict(RawText),
     List(RawText),
+    Conflicts,
+    /// Closes a conflict, by its id.
+    Dismiss(u64),
+    MergeBase(u64),
+    History(RawText),
+    Restore(RawText, When),
+    Check,
+    Unsent,
     Invite,
     /// The device has joined again, and has a new credential.
     Rejoined,
@@ -72,4 +85,46 @@ pub struct Evicted {
     pub freed_bytes: u64,
     /// Files that are unsent, open or pinned.
     pub stayed: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Conflict {
+    pub id: u64,
+    pub kind: IncidentKind,
+    /// Where the file was kept, from the mount's root.
+    pub path: String,
+    /// The name that it was to have.
+    pub wanted: String,
+    /// The device that came second, and whether that is this one.
+    pub device: String,
+    pub own: bool,
+    pub time: String,
+    pub message: String,
+    /// The same paths, percent-encoded, for names that are not UTF-8.
+    pub raw_path: RawText,
+    pub raw_wanted: RawText,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PastVersion {
+    pub version: Version,
+    pub time: String,
+    pub device: String,
+    pub size: u64,
+    pub current: bool,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum When {
+    /// A file's version before this one, or what was last deleted.
+    Last,
+    Version(Version),
+    AsOf(Moment),
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Restoration {
+    pub files: u64,
+    pub folders: u64,
+    pub obstructed: Vec<String>,
 }

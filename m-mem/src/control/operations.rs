@@ -13,6 +13,7 @@ use serde_json::{Value, to_value};
 use ubidata_protocol::{Invite, RawText, messages};
 
 use super::messages::{Evicted, FileState, Listed, Request, Status, StuckFile};
+use crate::audit::{self, Checked};
 use crate::fuse::{Invalidator, Parts, mount_point};
 use crate::hoard::{self, Report};
 use crate::paths::printable;
@@ -22,6 +23,8 @@ use crate::sync::ask;
 
 const NO_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// Long enough for a save made just before an unmount to go out.
+const LAST_ROUND: Duration = Duration::from_secs(3);
 const EVICTED_AT_ONCE: usize = 256;
 
 pub struct Controls {
@@ -52,6 +55,13 @@ impl Controls {
             Request::Unpin(path) => to_value(self.unpin(&path)?),
             Request::Evict(path) => to_value(self.evict(&path)?),
             Request::List(path) => to_value(self.list(&path)?),
+            Request::Conflicts => to_value(self.conflicts()?),
+            Request::Dismiss(id) => to_value(self.dismiss(id)?),
+            Request::MergeBase(id) => to_value(self.merge_base(id)?),
+            Request::History(path) => to_value(self.history(&path)?),
+            Request::Restore(path, when) => to_value(self.restore(&path, when)?),
+            Request::Check => to_value(self.check()?),
+            Request::Unsent => to_value(audit::unsent(&self.parts.replica)?),
             Request::Invite => to_value(self.invite()?),
             Request::Rejoined => to_value(self.rejoined()?),
             Request::Unmount => to_value(self.unmount()?),
@@ -229,6 +239,13 @@ impl Controls {
         listed.collect()
     }
 
+    fn check(&self) -> anyhow::Result<Checked> {
+        let checked = audit::check(&self.parts.replica, &self.parts.fetcher);
+        self.invalidator.flush();
+        self.parts.hoarder.wake();
+        Ok(checked?)
+    }
+
     fn invite(&self) -> anyhow::Result<String> {
         let Membership { mut address, pin, embedded, .. } = self.membership()?;
         if embedded {
@@ -248,6 +265,10 @@ impl Controls {
     /// Returns how many changes wait.
     fn unmount(&self) -> anyhow::Result<u64> {
         mount_point::unmount(&self.folder, false)?;
+        if matches!(self.parts.link.is_connected(), Ok(true)) {
+            self.parts.collector.flush()?;
+            self.parts.worker.round(Urgency::Now, Instant::now() + LAST_ROUND);
+        }
         let mut replica = self.parts.replica.lock();
         replica.optimise()?;
         Ok(replica.count_pending()?)

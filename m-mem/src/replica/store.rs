@@ -4,6 +4,7 @@
 
 mod blobs;
 mod history;
+mod integrity;
 mod nodes;
 mod pending;
 mod profile;

@@ -1,22 +1,9 @@
 //! Two devices change one file while apart, and neither loses its content.
 
-use ubidata_tests::{Device, pair, sync};
+use ubidata_tests::Device;
 
-/// Both start with `report.txt`. The desktop reconnects first. Returns the two once they agree.
 fn apart(on_desktop: &str, on_laptop: &str) -> (Device, Device) {
-    let (_server, desktop, laptop) = pair(&[]);
-    desktop.write("report.txt", "base\n");
-    sync([&desktop, &laptop]);
-    for (device, script) in [(&desktop, on_desktop), (&laptop, on_laptop)] {
-        device.sh("cat report.txt; m-mem offline");
-        device.sh(script);
-    }
-    for device in [&desktop, &laptop] {
-        device.run(&["online"]);
-        sync([device]);
-    }
-    sync([&desktop, &laptop]);
-    desktop.snapshot().assert_same(&laptop.snapshot());
+    let (_server, desktop, laptop) = ubidata_tests::apart("echo base > report.txt", on_desktop, on_laptop);
     (desktop, laptop)
 }
 

@@ -12,5 +12,6 @@ mod ordinary_user;
 mod pins;
 mod privacy;
 mod rig;
+mod safety;
 mod trace;
 mod two_devices;

@@ -1,0 +1,91 @@
+//! Puts back a node from the server's history. It comes as a new node, so what it replaces stays in history too,
+//! and its content is fetched like any other.
+
+use ubidata_protocol::{Node, NodeId, Operation, Place, Version};
+
+use super::store::{Ino, Inode, Pending};
+use super::view::Layer;
+use super::{Error, NewNode, Owner, Replica, Result, Stale};
+
+/// For a folder that has to be made only to hold what is restored.
+const PRIVATE_FOLDER: u16 = 0o700;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Existing {
+    Keep,
+    Replace,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Restored {
+    Done,
+    /// It is there already, or something newer is and was to be kept.
+    Needless,
+    /// What has the name is open for writing, unsent, local-only, or a folder where a file was or the reverse.
+    Obstructed,
+}
+
+impl Replica {
+    /// A synced node, for asking the server about its past.
+    pub fn synced_node(&self, path: &[u8]) -> Result<Option<Node>> {
+        match self.resolve(path).and_then(|ino| self.inode(ino)) {
+            Err(Error::NotFound | Error::NotFolder) => Ok(None),
+            inode => Ok(Some(inode?).filter(Inode::is_synced).map(|inode| inode.node)),
+        }
+    }
+
+    pub fn put_back(&mut self, path: &[u8], past: &Node, existing: Existing) -> Result<Restored> {
+        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+        let Some(name) = names.next_back() else { return Ok(Restored::Needless) };
+        let (folder, place) = match names.try_fold(Ino::ROOT, |parent, name| self.ensure_folder(parent, name)) {
+            Err(Error::NotFolder) => return Ok(Restored::Obstructed),
+            parent => self.place_in(parent?, name)?,
+        };
+        let occupant = self.store.inode_at(&place)?;
+        match &occupant {
+            Some(inode) if inode.node.body == past.body => return Ok(Restored::Needless),
+            Some(inode) if inode.node.is_folder() || past.is_folder() => return Ok(Restored::Obstructed),
+            Some(_) if existing == Existing::Keep => return Ok(Restored::Needless),
+            Some(inode) if !self.is_safely_replaced(inode)? => return Ok(Restored::Obstructed),
+            None if !folder.is_synced() => return Ok(Restored::Obstructed),
+            _ => {}
+        }
+
+        let id = self.new_node_id();
+        let (version, lineage): (Version, NodeId) =
+            if past.content().is_some() { (self.new_version(), past.lineage) } else { (Version::NONE, id) };
+        let node = Node { id, lineage, version, grave: None, ..past.clone() };
+        self.transact(|replica| replica.create_borrowed(&node, &place, occupant.as_ref()))?;
+        self.stale.extend([Stale::Entry(folder.ino, place.name), Stale::Content(folder.ino)]);
+        self.stale.extend(occupant.map(|inode| Stale::Attributes(inode.ino)));
+        Ok(Restored::Done)
+    }
+
+    fn is_safely_replaced(&self, inode: &Inode) -> Result<bool> {
+        let written = self.opens.get(&inode.ino).is_some_and(|open| open.writers > 0);
+        let unsent = self.store.blob(inode.node.version)?.is_some_and(|blob| !blob.state.is_evictable());
+        Ok(inode.is_synced() && !written && !unsent)
+    }
+
+    fn ensure_folder(&mut self, parent: Ino, name: &[u8]) -> Result<Ino> {
+        let (_, place) = self.place_in(parent, name)?;
+        if let Some(inode) = self.store.inode_at(&place)? {
+            return Ok(inode.ino);
+        }
+        let made = self.make(parent, name, NewNode::Folder, PRIVATE_FOLDER, Owner::default())?;
+        self.stale.extend([Stale::Entry(parent, place.name), Stale::Content(parent)]);
+        Ok(made.ino)
+    }
+
+    fn create_borrowed(&mut self, node: &Node, place: &Place, occupant: Option<&Inode>) -> Result<()> {
+        let replaces = occupant.map(|inode| self.entry_of(inode, place)).transpose()?;
+        let operation = Operation::Create { place: place.clone(), database: None, node: node.clone(), replaces };
+        let pending = Pending { position: self.next_position(), operation, borrowed: true, frozen: false };
+        self.store.put_pending(&pending)?;
+        self.predict(&pending.operation, Layer::Pending(pending.position), None)?;
+        match occupant {
+            Some(inode) => self.after_unlink(inode, place),
+            None => self.store.set_listed(place.parent, self.host.now()),
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Closing conflicts with `m-mem resolve`.
+
+use ubidata_tests::{Device, Server, apart, sync};
+
+const LINES: &str = "seq 9 > f.txt";
+
+fn conflict() -> (Server, Device, Device) {
+    apart(LINES, "sed -i 1s/.*/desktop/ f.txt", "sed -i 9s/.*/laptop/ f.txt")
+}
+
+#[test]
+fn mine_and_theirs_are_seen_from_the_device_that_asks() {
+    for (on_laptop, keep, ends) in
+        [(true, "mine", "1 laptop"), (true, "theirs", "desktop 9"), (false, "theirs", "1 laptop")]
+    {
+        let (_server, desktop, laptop) = conflict();
+        let (here, there) = if on_laptop { (&laptop, &desktop) } else { (&desktop, &laptop) };
+        here.sh(&format!("m-mem resolve f.txt --keep {keep}"));
+        sync([here, there]);
+        assert_eq!(there.sh("ls; sed -n '1p;$p' f.txt | paste -sd ' '"), format!("f.txt\n{ends}"));
+        assert_eq!((here.status().conflicts, there.status().conflicts), (0, 0));
+    }
+}
+
+#[test]
+fn keeping_both_changes_no_file() {
+    let (_server, _desktop, laptop) = conflict();
+    let before = laptop.snapshot();
+    laptop.sh("m-mem resolve f.conflict-*.txt --keep both");
+    before.assert_same(&laptop.snapshot());
+    assert_eq!(laptop.status().conflicts, 0);
+    laptop.try_sh("m-mem resolve f.txt --keep mine").fails(1, &["no open conflict"]);
+}
+
+#[test]
+fn a_merge_is_offered_and_made_only_when_asked() {
+    let (_server, desktop, laptop) = conflict();
+    let before = laptop.snapshot();
+    laptop.try_sh("m-mem resolve f.txt").fails(1, &["two devices changed f.txt", "--keep mine", "--merge"]);
+    before.assert_same(&laptop.snapshot());
+    laptop.sh("m-mem resolve f.txt --merge");
+    sync([&laptop, &desktop]);
+    assert_eq!(desktop.sh("ls; paste -sd ' ' f.txt"), "f.txt\ndesktop 2 3 4 5 6 7 8 laptop");
+}
+
+#[test]
+fn what_cannot_be_merged_is_left_as_it_is() {
+    for (edit, cause) in [("sed -i 1s/.*/laptop/ f.txt", "same lines"), ("printf '\\0' >> f.txt", "not text")] {
+        let (_server, _desktop, laptop) = apart(LINES, "sed -i 1s/.*/desktop/ f.txt", edit);
+        let before = laptop.snapshot();
+        laptop.try_sh("m-mem resolve f.txt --merge").fails(1, &[cause, "--keep"]);
+        before.assert_same(&laptop.snapshot());
+        assert_eq!(laptop.status().conflicts, 1);
+    }
+}
+
+#[test]
+fn a_database_takes_its_own_log_along() {
+    let (_server, _desktop, laptop) =
+        apart("echo 0 > db", "echo D > db; echo D > db-journal", "echo L > db; echo L > db-wal");
+    laptop.sh("m-mem resolve db --keep mine");
+    assert_eq!(laptop.sh("grep '' *"), "db:L\ndb-wal:L");
+}
+
+#[test]
+fn a_name_cannot_drive_the_terminal() {
+    let write = |text| format!("echo {text} > $'a\\e[2Jb'");
+    let (_server, _desktop, laptop) = apart(&write(0), &write(1), &write(2));
+    let listed = laptop.run(&["conflicts"]);
+    assert!(listed.contains("[2Jb") && !listed.contains('\x1b'), "{listed:?}");
+}
