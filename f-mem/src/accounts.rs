@@ -48,19 +48,24 @@ pub(crate) fn invite(tx: &Transaction, environment: &dyn Environment, user: User
     Ok(token)
 }
 
-pub(crate) fn join(tx: &Transaction, environment: &dyn Environment, key: PublicKey, join: &Join) -> Result<Enrolment> {
-    let now = environment.now().seconds();
-    let Some(user) = tx.spend_invite(&join.token, now)? else {
+/// Whose invite it is, if it is still good.
+pub(crate) fn inviter(tx: &Transaction, environment: &dyn Environment, token: &Secret) -> Result<UserKey> {
+    tx.inviter(token, environment.now().seconds())?.ok_or_else(|| {
         let message = format!(
             "the invite is wrong, already used, or over {INVITE_HOURS} hours old; \
              get a new one with `m-mem invite` or `f-mem invite`"
         );
-        return Err(Error::refused(RefusalKind::BadInvite, message));
-    };
+        Error::refused(RefusalKind::BadInvite, message)
+    })
+}
+
+pub(crate) fn join(tx: &Transaction, environment: &dyn Environment, key: PublicKey, join: &Join) -> Result<Enrolment> {
+    let user = inviter(tx, environment, &join.token)?;
+    tx.spend_invite(&join.token)?;
     let name = free_name(&join.name, &tx.device_names(user)?.into_iter().collect())?;
     let device = Device { id: DeviceId::from_bytes(environment.random()?), name, user };
     let credential = Secret::from_bytes(environment.random()?);
-    tx.add_device(&device, &credential, now)?;
+    tx.add_device(&device, &credential, environment.now().seconds())?;
     let (user, home) = tx.name_and_home(user)?;
     Ok(Enrolment { user, device: device.id, name: device.name, credential, home, key })
 }

@@ -1,6 +1,6 @@
 //! Judges each batch at most once, in one order for each volume, and tells devices what they have missed.
 
-use ubidata_protocol::limits::{MAX_BATCH_OPERATIONS, MAX_MESSAGE_BYTES, MAX_PAGE_ROWS};
+use ubidata_protocol::limits::{MAX_MESSAGE_BYTES, MAX_PAGE_ROWS};
 use ubidata_protocol::messages::{
     Batch, Chain, Marks, ProfileIndex, Receipt, Sequence, Snapshot, SnapshotPage, Sync, Synced, Watch, Watched,
 };
@@ -25,7 +25,6 @@ fn malformed(message: &str) -> Error {
 }
 
 fn check(batch: &Batch) -> Result<()> {
-    at_most(batch.operations.len(), MAX_BATCH_OPERATIONS, "operations")?;
     if batch.first == Sequence(0) || !batch.operations.iter().all(Operation::is_well_formed) {
         return Err(malformed("the batch has a malformed operation or number; upgrade m-mem, or report this as a bug"));
     }
@@ -35,7 +34,6 @@ fn check(batch: &Batch) -> Result<()> {
 impl Arbiter<'_> {
     pub fn sync(&self, request: &Sync, now: Moment) -> Result<Synced> {
         let Self { tx, device, volume, .. } = *self;
-        at_most(request.uses.len(), MAX_PAGE_ROWS, "uses")?;
         request.batch.as_ref().map(check).transpose()?;
         if !tx.is_in_chain(volume, &request.cursor)? {
             let head = self.signer.head(tx.head(volume)?, true, request.nonce);

@@ -6,18 +6,15 @@ mod quota;
 mod reader;
 mod upload;
 
-use ubidata_protocol::limits::MAX_PAGE_ROWS;
 use ubidata_protocol::transfer::{Probe, Probed};
 
 pub(crate) use self::fetch::fetch;
 pub(crate) use self::packs::Packs;
 pub(crate) use self::upload::upload;
-use crate::error::{Result, at_most};
+use crate::error::Result;
 use crate::metadata::{Transaction, Volume};
 
 pub(crate) fn probe(tx: &Transaction, volume: Volume, request: &Probe) -> Result<Probed> {
-    at_most(request.contents.len(), MAX_PAGE_ROWS, "contents")?;
-    at_most(request.chunks.len(), MAX_PAGE_ROWS, "chunks")?;
     let contents = request.contents.iter().map(|&hash| Ok(tx.content_size(volume, hash)?.is_some()));
     let chunks = request.chunks.iter().map(|&hash| Ok(tx.chunk(volume, hash)?.is_some()));
     Ok(Probed { contents: contents.collect::<Result<_>>()?, chunks: chunks.collect::<Result<_>>()? })

@@ -17,5 +17,5 @@ mod service;
 pub use environment::Environment;
 pub use error::Error;
 pub use metadata::{Database, Usage};
-pub use server::Server;
+pub use server::{Options, Server};
 pub use service::Service;

@@ -77,7 +77,7 @@ impl Metadata {
         writer.pragma_update(None, "cache_size", -WRITER_CACHE_KIB)?;
         let metadata = Self { database, writer: Mutex::new(writer), idle_readers: Mutex::default() };
         if format < FORMAT {
-            metadata.write(|tx| tx.migrate())?;
+            metadata.write(|tx| tx.migrate(MIGRATIONS))?;
         }
         Ok(metadata)
     }
@@ -125,12 +125,12 @@ fn known_format(connection: &Connection) -> Result<u32> {
 pub(crate) struct Transaction<'a>(rusqlite::Transaction<'a>);
 
 impl Transaction<'_> {
-    fn migrate(&self) -> Result<()> {
+    fn migrate(&self, steps: &[&str]) -> Result<()> {
         // Read again under the lock: another process may have been first.
-        for step in &MIGRATIONS[known_format(&self.0)? as usize..] {
+        for step in steps.iter().skip(known_format(&self.0)? as usize) {
             self.0.execute_batch(step)?;
         }
-        Ok(self.0.pragma_update(None, "user_version", FORMAT)?)
+        Ok(self.0.pragma_update(None, "user_version", steps.len())?)
     }
 
     /// Returns how many rows changed.
@@ -179,4 +179,18 @@ pub(crate) struct Page<T> {
 /// An index from a request, as SQLite can hold it. No real one comes near the bound.
 fn clamped(index: u64) -> i64 {
     i64::try_from(index).unwrap_or(i64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_migration_that_fails_part_way_changes_nothing() {
+        let metadata = Metadata::open(Database::Memory).unwrap();
+        let steps = [MIGRATIONS, &["DROP TABLE log", "ALTER TABLE absent ADD COLUMN x"]].concat();
+        assert!(metadata.write(|tx| tx.migrate(&steps)).is_err());
+        let after = metadata.read(|tx| Ok((known_format(&tx.0)?, tx.exists("SELECT 1 FROM log", ())?)));
+        assert_eq!(after.unwrap(), (FORMAT, false));
+    }
 }

@@ -21,6 +21,20 @@ const BACKLOG: u32 = 1024;
 /// For calls that outlive their connections. One that is cut off was not acknowledged.
 const CALLS_WAIT: Duration = Duration::from_secs(5);
 
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// Of devices. Those that have shown no credential yet have a limit of their own.
+    pub max_connections: u32,
+    /// `None` keeps the period that the data folder remembers.
+    pub keep_history: Option<Duration>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { max_connections: 8192, keep_history: None }
+    }
+}
+
 /// Serves until it is dropped.
 pub struct Server {
     service: Arc<Service>,
@@ -33,6 +47,10 @@ pub struct Server {
 impl Server {
     /// Serves the data folder `data` on `listen`, which is `HOST:PORT`. Port 0 picks a free one.
     pub fn start(data: &Path, listen: &str) -> Result<Self> {
+        Self::start_with(data, listen, Options::default())
+    }
+
+    pub fn start_with(data: &Path, listen: &str, options: Options) -> Result<Self> {
         let wanted = listen.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
         let wanted = wanted.ok_or_else(|| Error::BadAddress(listen.to_owned()))?;
         let cannot_listen = || Error::io(format!("listen on {listen}"), "stop what uses it, or choose another address");
@@ -43,6 +61,7 @@ impl Server {
         let tls = api::tls(service.certificate()?)?;
         let advertised = advertised(listen, address);
         service.set_served_address(&advertised)?;
+        options.keep_history.map(|period| service.keep_history(period)).transpose()?;
 
         let cannot_start = || Error::io("start the server's threads", "raise the limits on processes and open files");
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -59,7 +78,7 @@ impl Server {
         let (stop, stopping) = watch::channel(false);
         let router = api::router(Arc::clone(&service), stopping.clone());
         let thread = thread::Builder::new().name("f-mem".to_owned()).spawn(move || {
-            runtime.block_on(api::serve(listener, tls, router, stopping));
+            runtime.block_on(api::serve(listener, tls, router, options.max_connections, stopping));
             runtime.shutdown_timeout(CALLS_WAIT);
         });
         Ok(Self { service, address, advertised, stop, thread: Some(thread.map_err(cannot_start())?) })
@@ -67,10 +86,6 @@ impl Server {
 
     pub fn address(&self) -> SocketAddr {
         self.address
-    }
-
-    pub fn service(&self) -> &Service {
-        &self.service
     }
 
     /// Creates the user if new, and an invite to this server. On a wildcard address, it names the host.

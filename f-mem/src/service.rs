@@ -185,6 +185,8 @@ impl Service {
         at_most(body.len(), max_body_bytes(Route::Join), "bytes")?;
         // Read as plain XML only, so that a stranger cannot make the server decompress anything.
         let join: Join = wire::from_xml(&String::from_utf8_lossy(body)).map_err(unreadable)?;
+        // A stranger must not be able to hold up commits by taking the write lock.
+        self.metadata.read(|tx| accounts::inviter(tx, &*self.environment, &join.token))?;
         let key = self.signer.public_key();
         let enrolment = self.metadata.write(|tx| accounts::join(tx, &*self.environment, key, &join))?;
         tracing::info!(user = %enrolment.user, device = %enrolment.name, "a device joined");
@@ -241,12 +243,15 @@ pub(crate) fn max_body_bytes(route: Route) -> usize {
 
 pub(crate) fn decode<T: Message>(route: Route, body: &[u8]) -> Result<T> {
     at_most(body.len(), max_body_bytes(route), "bytes")?;
-    T::decode(body).map_err(unreadable)
+    T::decode_within(body, max_body_bytes(route)).map_err(unreadable)
 }
 
 fn unreadable(error: WireError) -> Error {
-    let kind = if matches!(error, WireError::TooLarge) { RefusalKind::TooLarge } else { RefusalKind::Malformed };
-    Error::refused(kind, format!("{error}; check that m-mem and f-mem are of the same release"))
+    let (kind, advice) = match error {
+        WireError::TooLarge | WireError::TooMany { .. } => (RefusalKind::TooLarge, "send it in smaller parts"),
+        _ => (RefusalKind::Malformed, "check that m-mem and f-mem are of the same release"),
+    };
+    Error::refused(kind, format!("{error}; {advice}"))
 }
 
 fn reply(message: impl Message) -> Result<Reply> {

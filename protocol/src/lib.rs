@@ -6,6 +6,7 @@ pub mod history;
 mod ids;
 mod invite;
 pub mod limits;
+mod lists;
 mod memory_tree;
 pub mod messages;
 mod names;

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 /// A request or reply, as sent and again once decompressed. The chunk list of the largest file fits.
 pub const MAX_MESSAGE_BYTES: usize = 96 << 20;
+/// The elements of one XML document, or the items in all the lists of one binary message. The largest file has half
+/// as many chunks, and the largest log entry fewer elements.
+pub const MAX_MESSAGE_ITEMS: usize = 2 << 20;
 /// A request that needs no credential.
 pub const MAX_JOIN_BYTES: usize = 4 << 10;
 /// Two of the longest paths fit, percent-encoded.
@@ -12,6 +15,8 @@ pub const MAX_RECALL_BYTES: usize = 4 << 20;
 pub const PAGE_BYTES: usize = 8 << 20;
 /// Our messages nest six deep.
 pub const MAX_XML_DEPTH: usize = 16;
+/// Our elements have up to seven.
+pub const MAX_XML_ATTRIBUTES: usize = 64;
 pub const MAX_BATCH_OPERATIONS: usize = 10_000;
 /// Rows in one page of a snapshot, a hoarding list or the chain, and items in one fetch, probe or upload.
 pub const MAX_PAGE_ROWS: usize = 20_000;

@@ -152,7 +152,7 @@ pub struct Sync {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub batch: Option<Batch>,
     /// The rows of the caller's hoarding list that changed. Each replaces the row of the same device, file and day.
-    #[serde(rename = "use", default)]
+    #[serde(rename = "use", default, deserialize_with = "crate::lists::page")]
     pub uses: Vec<Use>,
 }
 
@@ -170,7 +170,7 @@ pub struct Batch {
     /// The date for the names of conflict copies.
     #[serde(rename = "@date")]
     pub date: NaiveDate,
-    #[serde(rename = "$value", default)]
+    #[serde(rename = "$value", default, deserialize_with = "crate::lists::batch")]
     pub operations: Vec<Operation>,
 }
 
@@ -215,7 +215,7 @@ pub struct Synced {
     pub entries: Vec<LogEntry>,
     /// The rows of the user's other devices that changed after `profile`. If the caller's `profile` is past the
     /// server's, they start from the beginning.
-    #[serde(rename = "use", default)]
+    #[serde(rename = "use", default, deserialize_with = "crate::lists::page")]
     pub uses: Vec<Use>,
 }
 
@@ -286,7 +286,7 @@ pub struct SnapshotPage {
     /// Opaque; `None` on the last page.
     #[serde(rename = "@next", default, skip_serializing_if = "Option::is_none")]
     pub next: Option<String>,
-    #[serde(rename = "row", default)]
+    #[serde(rename = "row", default, deserialize_with = "crate::lists::page")]
     pub rows: Vec<Row>,
 }
 

@@ -27,6 +27,8 @@ pub enum RefusalKind {
     UnknownDevice,
     /// Wrong, used or expired.
     BadInvite,
+    /// An unknown credential or a bad invite, from an address that has sent too many this minute.
+    TooManyFailures,
     /// Also for a volume that does not exist, so that the two cannot be told apart.
     Forbidden,
     /// The volume does not hold a content or chunk that the request builds on.
@@ -53,6 +55,7 @@ impl RefusalKind {
             Self::Unsupported => 404,
             Self::MissingContent => 409,
             Self::TooLarge => 413,
+            Self::TooManyFailures => 429,
             Self::Failed | Self::Other => 500,
             Self::Busy => 503,
             Self::OverQuota => 507,

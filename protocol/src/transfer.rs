@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 use ubidata_delta::{ChunkHash, ContentHash, Piece};
 
+use crate::lists;
 use crate::messages::route;
 
 route!(Probe -> Probed, binary: true);
@@ -13,14 +14,18 @@ route!(Fetch -> Fetched, binary: true);
 /// Asks what the volume holds, so that a cut or repeated upload sends only the rest.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Probe {
+    #[serde(deserialize_with = "lists::page")]
     pub contents: Vec<ContentHash>,
+    #[serde(deserialize_with = "lists::page")]
     pub chunks: Vec<ChunkHash>,
 }
 
 /// One answer for each question, in order.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Probed {
+    #[serde(deserialize_with = "lists::page")]
     pub contents: Vec<bool>,
+    #[serde(deserialize_with = "lists::page")]
     pub chunks: Vec<bool>,
 }
 
@@ -29,6 +34,7 @@ pub struct Probed {
 /// The new chunks of one upload add up to at most [`crate::limits::MAX_MESSAGE_BYTES`] once decoded.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Upload {
+    #[serde(deserialize_with = "lists::page")]
     pub parts: Vec<Part>,
 }
 
@@ -37,6 +43,7 @@ pub struct Part {
     /// The content that the pieces make up. `None` sends loose chunks ahead, for a file too large for one upload.
     pub content: Option<ContentHash>,
     pub base: Option<ContentHash>,
+    #[serde(deserialize_with = "lists::long")]
     pub pieces: Vec<Piece>,
 }
 
@@ -45,6 +52,7 @@ pub struct Uploaded {}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Fetch {
+    #[serde(deserialize_with = "lists::page")]
     pub wants: Vec<Want>,
 }
 
@@ -62,6 +70,7 @@ pub struct Want {
 /// So the last answer may stop short, and later wants may have none; the first always makes progress.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Fetched {
+    #[serde(deserialize_with = "lists::page")]
     pub answers: Vec<Answer>,
 }
 
@@ -72,8 +81,10 @@ pub enum Answer {
     /// Consecutive pieces, the first at `offset` in the content. None is `Stored`.
     Pieces {
         offset: u64,
+        #[serde(deserialize_with = "lists::long")]
         pieces: Vec<Piece>,
         /// The hash of each `Literal`, in order.
+        #[serde(deserialize_with = "lists::long")]
         literals: Vec<ChunkHash>,
     },
 }

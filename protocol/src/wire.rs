@@ -6,7 +6,8 @@ use quick_xml::events::Event;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::limits::{MAX_MESSAGE_BYTES, MAX_XML_DEPTH};
+use crate::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_ITEMS, MAX_XML_ATTRIBUTES, MAX_XML_DEPTH};
+use crate::lists;
 
 const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 const ZSTD_LEVEL: i32 = 3;
@@ -17,8 +18,10 @@ const MAX_WINDOW_LOG: u32 = 23;
 
 #[derive(Debug, thiserror::Error)]
 pub enum WireError {
-    #[error("the message is larger than {} MiB", MAX_MESSAGE_BYTES >> 20)]
+    #[error("the message is over the size limit, which is at most {} MiB", MAX_MESSAGE_BYTES >> 20)]
     TooLarge,
+    #[error("the message lists more than {limit} items")]
+    TooMany { limit: usize },
     #[error("the XML nests deeper than {MAX_XML_DEPTH} levels")]
     TooDeep,
     #[error("the XML has a document type, which is not allowed")]
@@ -48,24 +51,41 @@ pub trait Message: Serialize + DeserializeOwned {
     }
 
     fn decode(body: &[u8]) -> Result<Self, WireError> {
-        if body.len() > MAX_MESSAGE_BYTES {
+        Self::decode_within(body, MAX_MESSAGE_BYTES)
+    }
+
+    /// `max_bytes` holds as sent, and again once decompressed.
+    fn decode_within(body: &[u8], max_bytes: usize) -> Result<Self, WireError> {
+        if body.len() > max_bytes {
             return Err(WireError::TooLarge);
         }
-        let plain = if body.starts_with(&ZSTD_MAGIC) { &decompress(body)? } else { body };
+        let plain = if body.starts_with(&ZSTD_MAGIC) { &decompress(body, max_bytes)? } else { body };
         if Self::BINARY {
-            postcard::from_bytes(plain).map_err(malformed)
+            lists::counting(|| postcard::from_bytes(plain).map_err(malformed))
         } else {
             from_xml(std::str::from_utf8(plain).map_err(malformed)?)
         }
     }
 }
 
-fn decompress(body: &[u8]) -> Result<Vec<u8>, WireError> {
+/// The most that reading a body can decompress it to. `None` if it does not say.
+pub fn plain_len(body: &[u8]) -> Option<usize> {
+    if !body.starts_with(&ZSTD_MAGIC) {
+        return Some(body.len());
+    }
+    zstd::zstd_safe::get_frame_content_size(body).ok()??.try_into().ok()
+}
+
+fn decompress(body: &[u8], max_bytes: usize) -> Result<Vec<u8>, WireError> {
+    let most = plain_len(body).unwrap_or(max_bytes);
+    if most > max_bytes {
+        return Err(WireError::TooLarge);
+    }
     let mut decoder = zstd::Decoder::with_buffer(body).map_err(malformed)?;
     decoder.window_log_max(MAX_WINDOW_LOG).map_err(malformed)?;
     let mut plain = Vec::new();
-    decoder.take(MAX_MESSAGE_BYTES as u64 + 1).read_to_end(&mut plain).map_err(malformed)?;
-    if plain.len() > MAX_MESSAGE_BYTES { Err(WireError::TooLarge) } else { Ok(plain) }
+    decoder.take(most as u64 + 1).read_to_end(&mut plain).map_err(malformed)?;
+    if plain.len() > most { Err(WireError::TooLarge) } else { Ok(plain) }
 }
 
 pub fn to_xml<T: Serialize>(value: &T) -> Result<String, WireError> {
@@ -73,15 +93,33 @@ pub fn to_xml<T: Serialize>(value: &T) -> Result<String, WireError> {
 }
 
 pub fn from_xml<T: DeserializeOwned>(xml: &str) -> Result<T, WireError> {
+    check_shape(xml)?;
+    lists::counting(|| quick_xml::de::from_str(xml).map_err(malformed))
+}
+
+/// A pass that builds nothing, before the one that does.
+fn check_shape(xml: &str) -> Result<(), WireError> {
     let mut reader = quick_xml::Reader::from_str(xml);
-    let mut depth = 0_usize;
+    let (mut depth, mut elements) = (0_usize, 0);
     loop {
-        match reader.read_event().map_err(malformed)? {
-            Event::Start(_) if depth == MAX_XML_DEPTH => return Err(WireError::TooDeep),
+        let event = reader.read_event().map_err(malformed)?;
+        if let Event::Start(tag) | Event::Empty(tag) = &event {
+            elements += 1;
+            if depth == MAX_XML_DEPTH {
+                return Err(WireError::TooDeep);
+            }
+            if elements > MAX_MESSAGE_ITEMS {
+                return Err(WireError::TooMany { limit: MAX_MESSAGE_ITEMS });
+            }
+            if tag.attributes().with_checks(false).nth(MAX_XML_ATTRIBUTES).is_some() {
+                return Err(WireError::TooMany { limit: MAX_XML_ATTRIBUTES });
+            }
+        }
+        match event {
             Event::Start(_) => depth += 1,
             Event::End(_) => depth = depth.saturating_sub(1),
             Event::DocType(_) => return Err(WireError::DocumentType),
-            Event::Eof => return quick_xml::de::from_str(xml).map_err(malformed),
+            Event::Eof => return Ok(()),
             _ => {}
         }
     }

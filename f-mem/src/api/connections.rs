@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
@@ -14,24 +13,20 @@ use nix::sys::socket::{setsockopt, sockopt};
 use rustls::ServerConfig;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use super::seats::{Peer, Seats};
 use super::{Stopping, stopped};
 use crate::error::{Error, Result};
 use crate::identity::Certificate;
 
-/// More wait in the kernel's backlog.
-const MAX_CONNECTIONS: u32 = 8192;
-/// For the TLS handshake, and again for the head of the first request.
-const GREETING_WAIT: Duration = Duration::from_secs(20);
 /// From one reply to the head of the next request. A new handshake costs more bytes than a small edit does.
 const KEEP_ALIVE: Duration = Duration::from_secs(10 * 60);
 /// How long a peer may leave a reply untaken.
 const SEND_WAIT_MS: u32 = 120_000;
 /// Also the limit on a request's head.
-const BUFFER_BYTES: usize = 64 << 10;
+const BUFFER_BYTES: usize = 16 << 10;
 /// Accepting fails when the process is out of files, and would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 /// How long requests under way have to finish when the server stops.
@@ -51,18 +46,28 @@ pub(crate) fn tls(certificate: Certificate) -> Result<TlsAcceptor> {
 }
 
 /// Returns once the server has been told to stop and its requests have ended.
-pub(crate) async fn serve(listener: TcpListener, tls: TlsAcceptor, router: Router, stopping: Stopping) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+pub(crate) async fn serve(
+    listener: TcpListener,
+    tls: TlsAcceptor,
+    router: Router,
+    max_connections: u32,
+    stopping: Stopping,
+) {
+    let seats = Seats::new(max_connections);
     let accept = async {
-        while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
+        while let Some(room) = seats.room_for_stranger().await {
             match listener.accept().await {
-                Ok((stream, peer)) => {
-                    let connection = converse(stream, tls.clone(), router.clone(), stopping.clone());
+                Ok((stream, address)) => {
+                    let peer = seats.peer(address.ip(), room);
+                    let connection = converse(stream, Arc::clone(&peer), tls.clone(), router.clone(), stopping.clone());
                     tokio::spawn(async move {
-                        if let Err(error) = connection.await {
-                            tracing::debug!(%peer, "a connection ended: {error}");
+                        let ended = tokio::select! {
+                            ended = connection => ended,
+                            () = peer.overstayed() => Err(io::ErrorKind::TimedOut.into()),
+                        };
+                        if let Err(error) = ended {
+                            tracing::debug!(%address, "a connection ended: {error}");
                         }
-                        drop(slot);
                     });
                 }
                 Err(error) => {
@@ -77,32 +82,30 @@ pub(crate) async fn serve(listener: TcpListener, tls: TlsAcceptor, router: Route
         () = stopped(stopping.clone()) => {}
     }
     drop(listener);
-    _ = timeout(STOP_WAIT, slots.acquire_many(MAX_CONNECTIONS)).await;
+    _ = timeout(STOP_WAIT, seats.emptied()).await;
 }
 
-async fn converse(stream: TcpStream, tls: TlsAcceptor, router: Router, stopping: Stopping) -> io::Result<()> {
+async fn converse(
+    stream: TcpStream,
+    peer: Arc<Peer>,
+    tls: TlsAcceptor,
+    router: Router,
+    stopping: Stopping,
+) -> io::Result<()> {
     stream.set_nodelay(true)?;
     setsockopt(&stream, sockopt::TcpUserTimeout, &SEND_WAIT_MS)?;
-    let stream = timeout(GREETING_WAIT, tls.accept(stream)).await??;
+    let stream = tls.accept(stream).await?;
 
-    let has_asked = AtomicBool::new(false);
     let router = TowerToHyperService::new(router);
-    let service = service_fn(|request| {
-        has_asked.store(true, Ordering::Relaxed);
+    let service = service_fn(|mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(Arc::clone(&peer));
         router.call(request)
     });
-    let silent = async {
-        sleep(GREETING_WAIT).await;
-        if has_asked.load(Ordering::Relaxed) {
-            std::future::pending().await
-        }
-    };
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(KEEP_ALIVE).max_buf_size(BUFFER_BYTES).auto_date_header(false);
     let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         ended = connection.as_mut() => return ended.map_err(io::Error::other),
-        () = silent => return Err(io::ErrorKind::TimedOut.into()),
         () = stopped(stopping) => connection.as_mut().graceful_shutdown(),
     }
     connection.await.map_err(io::Error::other)

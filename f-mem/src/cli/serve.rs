@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
-use f_mem::Server;
+use f_mem::{Options, Server};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 
@@ -26,6 +26,10 @@ pub struct Serve {
     /// How long old versions and deleted files can be restored, such as 30d; remembered [default: 90d]
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     keep_history: Option<Duration>,
+    /// The most connections that devices may hold at once
+    #[arg(long, value_name = "COUNT", default_value_t = Options::default().max_connections)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    max_connections: u32,
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -45,10 +49,8 @@ impl Serve {
         let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
         signals.thread_block().context("cannot block signals")?;
 
-        let server = Server::start(&self.data, &self.listen)?;
-        if let Some(period) = self.keep_history {
-            server.service().keep_history(period)?;
-        }
+        let options = Options { max_connections: self.max_connections, keep_history: self.keep_history };
+        let server = Server::start_with(&self.data, &self.listen, options)?;
         let data = self.data.display();
         tracing::info!("serving on {}; add a device with `f-mem invite USER --data {data}`", server.address());
         let signal = signals.wait().context("cannot wait for a signal")?;

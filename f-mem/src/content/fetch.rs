@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use ubidata_delta::{ChunkHash, Piece, Source, Step, plan};
-use ubidata_protocol::limits::{MAX_PAGE_ROWS, PAGE_BYTES};
+use ubidata_protocol::limits::PAGE_BYTES;
 use ubidata_protocol::transfer::{Answer, Fetch, Fetched, Want};
 
 use super::packs::Packs;
 use super::reader::{Layout, Reader};
-use crate::error::{Result, at_most};
+use crate::error::Result;
 use crate::metadata::{Transaction, Volume};
 
 /// Deltas keep a reply small however much is read to make them, so reading has a limit of its own.
@@ -17,7 +17,6 @@ const MAX_READ_BYTES: usize = 8 * PAGE_BYTES;
 const PIECE_BYTES: usize = 48;
 
 pub(crate) fn fetch(tx: &Transaction, packs: &Packs, volume: Volume, request: &Fetch) -> Result<Fetched> {
-    at_most(request.wants.len(), MAX_PAGE_ROWS, "wants")?;
     let mut reply = Reply { reader: Reader::new(tx, packs, volume), bytes: 0 };
     let mut answers = Vec::new();
     for want in &request.wants {

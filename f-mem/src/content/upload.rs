@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use ubidata_delta::{Chunk, ContentHash, DeltaError, Manifest, Piece, Source};
 use ubidata_protocol::RefusalKind;
-use ubidata_protocol::limits::{MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_PAGE_ROWS};
+use ubidata_protocol::limits::{MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_ITEMS};
 use ubidata_protocol::transfer::{Part, Upload, Uploaded};
 use zstd::bulk::Compressor;
 
@@ -16,8 +16,8 @@ use crate::environment::Environment;
 use crate::error::{Error, Result, at_most};
 use crate::metadata::{Metadata, PackName, Volume};
 
-/// The largest file has half as many. One short copy can name a great many chunks.
-const MAX_LISTED_CHUNKS: usize = 2 << 20;
+/// One short copy can name a great many chunks.
+const MAX_LISTED_CHUNKS: usize = MAX_MESSAGE_ITEMS;
 /// Short deltas can ask for much reading of their bases.
 const MAX_READ_BYTES: usize = 32 * MAX_MESSAGE_BYTES;
 
@@ -28,7 +28,6 @@ pub(crate) fn upload(
     volume: Volume,
     request: Upload,
 ) -> Result<Uploaded> {
-    at_most(request.parts.len(), MAX_PAGE_ROWS, "parts")?;
     let (NewPack { bytes, extents }, contents, claim) = metadata.read(|tx| {
         let mut staging = Staging::new(Reader::new(tx, packs, volume))?;
         request.parts.into_iter().try_for_each(|part| staging.add_part(part))?;

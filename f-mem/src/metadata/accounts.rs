@@ -79,9 +79,12 @@ impl Transaction<'_> {
         self.run("INSERT INTO invites VALUES (?, ?, ?)", (token.digest(), user.0, expires_at)).map(drop)
     }
 
-    /// Removes an invite that is still good, and says whose it was.
-    pub fn spend_invite(&self, token: &Secret, now: i64) -> Result<Option<UserKey>> {
-        let sql = "DELETE FROM invites WHERE token = ? AND expires_at > ? RETURNING user";
+    pub fn spend_invite(&self, token: &Secret) -> Result<()> {
+        self.run("DELETE FROM invites WHERE token = ?", [token.digest()]).map(drop)
+    }
+
+    pub fn inviter(&self, token: &Secret, now: i64) -> Result<Option<UserKey>> {
+        let sql = "SELECT user FROM invites WHERE token = ? AND expires_at > ?";
         self.one(sql, (token.digest(), now), |row| Ok(UserKey(row.get(0)?)))
     }
 }

@@ -7,6 +7,7 @@ use ubidata_protocol::transfer::*;
 use ubidata_protocol::{RefusalKind, Secret, VolumeId, messages, messages::Route};
 
 use crate::device::{Device, file, refusal};
+use crate::history::{recall, versions};
 use crate::world::World;
 
 /// The bodies are not messages, so each refusal also shows that access is checked first.
@@ -83,4 +84,19 @@ fn one_user_cannot_detect_or_use_the_content_of_another() {
         assert_eq!(refusal(bob.ask(&upload)), RefusalKind::MissingContent);
     }
     assert_eq!(bob.commit(vec![file("borrowed", secret)]).entry, None);
+}
+
+#[test]
+fn one_user_cannot_see_or_change_the_files_of_another_by_their_ids() {
+    let world = World::new();
+    let (mut ada, mut bob) = (world.device("ada", "a"), world.device("bob", "b"));
+    let secret = ada.upload(&b"secret".to_vec());
+    ada.commit(vec![file("kept", secret), file("gone", secret)]);
+    ada.commit(vec![ada.remove("gone")]);
+
+    assert!(versions(&bob, "kept", "gone").is_empty());
+    assert!(recall(&bob, "", None).is_empty() && recall(&bob, "", Some(0)).is_empty());
+    bob.commit(vec![ada.write("kept", 2, bob.upload(&vec![2])), ada.remove("kept")]);
+    assert!(ada.pull().entries.is_empty());
+    assert_eq!(versions(&ada, "kept", "kept"), [(1, 0, "a".into())]);
 }

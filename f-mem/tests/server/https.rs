@@ -10,7 +10,7 @@ use rustls::crypto::{CryptoProvider, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, Error, SignatureScheme, StreamOwned};
 use ubidata_protocol::messages::Route;
-use ubidata_protocol::{CertificatePin, Invite, VolumeId, wire};
+use ubidata_protocol::{CertificatePin, Invite, Refusal, RefusalKind, VolumeId, wire};
 
 use crate::device::{Answered, Device, Transport};
 
@@ -41,9 +41,11 @@ impl Https {
 
 impl Transport for Https {
     fn call(&self, credential: Option<&str>, route: Route, volume: Option<VolumeId>, body: &[u8]) -> Answered<Vec<u8>> {
-        let mut connection = self.connect().unwrap();
-        connection.send(&route.path(volume), credential, body.len(), body);
-        connection.reply()
+        let answer = self.connect().and_then(|mut connection| {
+            connection.try_send(&route.path(volume), credential, body.len(), body)?;
+            connection.try_reply()
+        });
+        answer.unwrap_or_else(|cut| Err(Refusal::new(RefusalKind::Other, cut.to_string())))
     }
 }
 
@@ -51,24 +53,34 @@ pub struct Connection(BufReader<StreamOwned<ClientConnection, TcpStream>>);
 
 impl Connection {
     pub fn send(&mut self, path: &str, credential: Option<&str>, declared_len: usize, body: &[u8]) {
-        let authorization = credential.map(|secret| format!("authorization: Bearer {secret}\r\n")).unwrap_or_default();
-        let head =
-            format!("POST {path} HTTP/1.1\r\nhost: f-mem\r\n{authorization}content-length: {declared_len}\r\n\r\n");
-        self.0.get_mut().write_all(&[head.as_bytes(), body].concat()).unwrap();
+        self.try_send(path, credential, declared_len, body).unwrap();
     }
 
     pub fn reply(&mut self) -> Answered<Vec<u8>> {
-        let head: Vec<String> = (&mut self.0).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-        let len = head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
+        self.try_reply().unwrap()
+    }
+
+    fn try_send(&mut self, path: &str, credential: Option<&str>, declared_len: usize, body: &[u8]) -> io::Result<()> {
+        let authorization = credential.map(|secret| format!("authorization: Bearer {secret}\r\n")).unwrap_or_default();
+        let head =
+            format!("POST {path} HTTP/1.1\r\nhost: f-mem\r\n{authorization}content-length: {declared_len}\r\n\r\n");
+        self.0.get_mut().write_all(&[head.as_bytes(), body].concat())
+    }
+
+    fn try_reply(&mut self) -> io::Result<Answered<Vec<u8>>> {
+        let head = (&mut self.0).lines().take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
+        let head = head.collect::<io::Result<Vec<_>>>()?;
+        let len =
+            head.iter().find_map(|line| line.strip_prefix("content-length: ")).ok_or(io::ErrorKind::UnexpectedEof)?;
         let mut body = vec![0; len.parse().unwrap()];
-        self.0.read_exact(&mut body).unwrap();
+        self.0.read_exact(&mut body)?;
         let status: u16 = head[0].split(' ').nth(1).unwrap().parse().unwrap();
         if status == 200 {
-            return Ok(body);
+            return Ok(Ok(body));
         }
-        let refusal: ubidata_protocol::Refusal = wire::from_xml(str::from_utf8(&body).unwrap()).unwrap();
+        let refusal: Refusal = wire::from_xml(str::from_utf8(&body).unwrap()).unwrap();
         assert_eq!(status, refusal.kind.http_status());
-        Err(refusal)
+        Ok(Err(refusal))
     }
 }
 

@@ -11,6 +11,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use ubidata_protocol::limits::{MAX_JOIN_BYTES, MAX_MESSAGE_BYTES};
 use ubidata_protocol::messages::{Route, Watch, Watched};
+use ubidata_protocol::transfer::Upload;
 use ubidata_protocol::wire::Message;
 use ubidata_protocol::{Invite, RefusalKind};
 
@@ -20,20 +21,28 @@ use crate::device::*;
 use crate::https::{Connection, Https};
 use crate::world::noise;
 
-fn f_mem(data: &Path, arguments: &[&str]) -> Command {
+pub fn f_mem(data: &Path, arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_f-mem"));
     command.args(arguments).arg("--data").arg(data);
     command
 }
 
-struct Serving {
+pub struct Serving {
     child: Child,
     _log: BufReader<ChildStderr>,
 }
 
 impl Serving {
-    fn start(data: &Path) -> Self {
-        let mut child = f_mem(data, &["serve", "--listen", "127.0.0.1:0"]).stderr(Stdio::piped()).spawn().unwrap();
+    pub fn start(data: &Path) -> Self {
+        Self::spawn(&mut f_mem(data, &["serve", "--listen", "127.0.0.1:0"]))
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn spawn(command: &mut Command) -> Self {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut log = BufReader::new(child.stderr.take().unwrap());
         let is_up = (&mut log).lines().any(|line| line.unwrap().contains("serving on"));
         let serving = Self { child, _log: log };
@@ -49,7 +58,7 @@ impl Drop for Serving {
     }
 }
 
-fn invite(data: &Path, user: &str) -> Invite {
+pub fn invite(data: &Path, user: &str) -> Invite {
     let Output { status, stdout, stderr } = f_mem(data, &["invite", user]).output().unwrap();
     assert!(status.success(), "{}", String::from_utf8_lossy(&stderr));
     String::from_utf8(stdout).unwrap().parse().unwrap()
@@ -110,7 +119,6 @@ fn a_request_is_refused_before_its_body_is_sent() {
         (&*upload, None, 1000, RefusalKind::UnknownDevice),
         (&*upload, Some(&*credential), MAX_MESSAGE_BYTES + 1, RefusalKind::TooLarge),
         ("/v1/join", None, MAX_JOIN_BYTES + 1, RefusalKind::TooLarge),
-        ("/v2/join", None, 1000, RefusalKind::Unsupported),
     ] {
         let mut connection = https.connect().unwrap();
         connection.send(path, credential, len, b"");
@@ -190,5 +198,45 @@ fn mistakes_get_advice() {
     assert_fails(&mut f_mem(&absent, &["invite", "ada"]), 1, "check --data");
     assert_fails(&mut f_mem(&unserved, &["invite", "ada"]), 1, "give --address");
     assert_fails(&mut f_mem(&served, &["invite", "a/b"]), 2, "use 1 to 32 letters");
+    assert_fails(&mut f_mem(&served, &["quota", "nobody", "1GB"]), 1, "f-mem invite nobody");
+    assert_fails(&mut f_mem(&served, &["quota", "ada", "lots"]), 2, "such as 500MB");
+    assert_fails(&mut f_mem(&absent, &["quota", "ada", "1GB"]), 1, "check --data");
+    assert_fails(&mut f_mem(&absent, &["serve", "--listen", &taken, "--keep-history", "9"]), 2, "such as 12h");
     assert!(!absent.exists());
+}
+
+#[test]
+fn a_quota_is_set_and_lifted_while_the_server_runs() {
+    let data = tempfile::tempdir().unwrap();
+    let _serving = Serving::start(data.path());
+    let device = Https::join(invite(data.path(), "ada"), "a");
+    let quota = |size| String::from_utf8(f_mem(data.path(), &["quota", "ada", size]).output().unwrap().stdout).unwrap();
+    let upload = Upload { parts: vec![whole(&noise(1, 3000))] };
+    assert_eq!(quota("2 kib"), "ada stores 0 B of 2.0 KiB\n");
+    assert_eq!(refusal(device.ask(&upload)), RefusalKind::OverQuota);
+    assert_eq!(quota("none"), "ada stores 0 B, with no quota\n");
+    device.ask(&upload).unwrap();
+}
+
+#[test]
+fn the_history_period_is_remembered() {
+    let data = tempfile::tempdir().unwrap();
+    drop(Serving::spawn(&mut f_mem(data.path(), &["serve", "--listen", "127.0.0.1:0", "--keep-history", "0s"])));
+    let _serving = Serving::start(data.path());
+    let mut device = Https::join(invite(data.path(), "ada"), "a");
+    device.commit(vec![folder("gone")]);
+    device.commit(vec![device.remove("gone")]);
+    assert!(crate::history::recall(&device, "", None).is_empty());
+}
+
+#[test]
+fn another_protocol_version_is_told_what_to_upgrade() {
+    let data = tempfile::tempdir().unwrap();
+    let server = Server::start(data.path(), "127.0.0.1:0").unwrap();
+    for (path, advice) in [("/v2/join", "upgrade f-mem"), ("/v1/new", "upgrade f-mem"), ("/v0/join", "upgrade m-mem")] {
+        let mut connection = Https(server.invite("ada").unwrap()).connect().unwrap();
+        connection.send(path, None, 1000, b"");
+        let refused = connection.reply().unwrap_err();
+        assert!(refused.kind == RefusalKind::Unsupported && refused.message.contains(advice), "{path}: {refused}");
+    }
 }
