@@ -27,7 +27,11 @@ impl<T: Tree> Rule<'_, T> {
         if self.tree.forward(node.seen())?.is_some() || self.tree.node(node.id)?.is_some() {
             return self.create_again(node, place);
         }
-        let mut place = self.beside(database, place)?.unwrap_or_else(|| place.clone());
+        let beside = self.beside(database, place)?.filter(|beside| beside != place);
+        if beside.is_some() {
+            self.emit(Effect::Forward { from: node.seen(), to: node.seen() })?;
+        }
+        let mut place = beside.unwrap_or_else(|| place.clone());
         if node.is_folder() {
             place = self.reachable(&place)?;
             if !self.may_enter(node.id, place.parent)? {
@@ -110,6 +114,7 @@ impl<T: Tree> Rule<'_, T> {
     fn may_replace(&self, node: &Node, other: &Node, replaces: Option<&Entry>) -> Result<bool, T::Error> {
         let Some(entry) = replaces else { return Ok(false) };
         Ok(self.follow(entry.seen)? == other.seen()
+            && !self.is_last_link(entry, other)?
             && node.is_folder() == other.is_folder()
             && !(other.is_folder() && self.tree.has_children(other.id)?))
     }

@@ -68,6 +68,11 @@ impl<T: Tree> Rule<'_, T> {
         })
     }
 
+    /// Whether a device that gave up one of a file's names would, unawares, be giving up the last.
+    pub(super) fn is_last_link(&self, entry: &Entry, node: &Node) -> Result<bool, T::Error> {
+        Ok(entry.linked && self.tree.places(node.id)?.len() == 1)
+    }
+
     /// Where SQLite would look for the companion that the device knew at `place`.
     pub(super) fn beside(&self, database: Option<Seen>, place: &Place) -> Result<Option<Place>, T::Error> {
         let (Some(database), Some((known_as, suffix))) = (database, place.name.split_companion()) else {

@@ -50,12 +50,19 @@ impl<T: Tree> Rule<'_, T> {
     }
 
     pub(super) fn remove(&mut self, entry: &Entry, database: Option<Seen>) -> Result<(), T::Error> {
-        let Some(Found { node, place, as_seen }) = self.locate(entry, Renames::Respect)? else { return Ok(()) };
+        // A companion goes with its database, wherever that is now.
+        let renames = if database.is_some() { Renames::Follow } else { Renames::Respect };
+        let Some(Found { node, place, as_seen }) = self.locate(entry, renames)? else { return Ok(()) };
         if self.beside(database, &entry.place)?.is_some_and(|beside| beside != place) {
             // Its database lost, so this companion is the winner's.
             return Ok(());
         }
-        if as_seen && !(node.is_folder() && self.tree.has_children(node.id)?) {
+        if as_seen && self.is_last_link(entry, &node)? {
+            // If the device goes on to remove the other names that it knew, the last of those removes this one.
+            if self.tree.forward(entry.seen)?.is_none() {
+                self.emit(Effect::Forward { from: entry.seen, to: node.seen() })?;
+            }
+        } else if as_seen && !(node.is_folder() && self.tree.has_children(node.id)?) {
             return self.detach(&node, &place);
         }
         let mut kept_at = place.clone();
