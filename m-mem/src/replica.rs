@@ -14,6 +14,7 @@ mod handles;
 mod holds;
 mod incidents;
 mod local_only;
+mod missing;
 mod namespace;
 mod optimise;
 mod outbox;

@@ -104,8 +104,9 @@ impl Replica {
         }
         let files = members.iter().zip(files).map(|((_, member), kept)| {
             let file = match kept {
-                Some((file, state)) if !state.is_evictable() => return Ok(file),
-                Some((file, _)) => file,
+                Some((file, BlobState::Draft | BlobState::Sealed | BlobState::Local)) => return Ok(file),
+                // No hash guards a draft, so power loss must not take the bytes that were there before it.
+                Some((file, _)) => file.sync().map(|()| file)?,
                 None => self.new_file()?,
             };
             // From now on the file's own time is the node's.

@@ -11,7 +11,7 @@ use super::{CacheFile, Deferred, Error, Need, Replica, Result, Snapshot, Stale, 
 use crate::disk::FileStat;
 
 /// A larger file is hashed again before reading only if its size or time on disk has changed.
-const MAX_ALWAYS_VERIFIED_BYTES: u64 = 64 << 20;
+pub(super) const MAX_ALWAYS_VERIFIED_BYTES: u64 = 64 << 20;
 /// A miss fetches at least this much. A reader that goes straight on gets as much again as it has read, up to a page.
 const MIN_FETCH_BYTES: u64 = 128 << 10;
 const MAX_FETCH_BYTES: u64 = ubidata_protocol::limits::PAGE_BYTES as u64;

@@ -72,8 +72,9 @@ impl Replica {
         self.store.checkpoint()
     }
 
-    /// Discards those of the disk's `keys` that a crash left without a row.
+    /// Discards those of the disk's `keys` that a crash left without a row, and mends rows left without a file.
     pub fn sweep(&mut self, keys: Vec<FileKey>) -> Result<()> {
+        self.mend_missing(&keys.iter().copied().collect())?;
         let known: BTreeSet<FileKey> = self.store.file_keys()?.into_iter().chain([RESERVE]).collect();
         for key in keys {
             if !known.contains(&key) && !self.cache.made_in_this_run(key) {

@@ -49,6 +49,12 @@ impl Replica {
     }
 
     fn settle_attributes(&self, before: &Inode, mut after: Inode, changes: &mut Changes) -> Result<()> {
+        if after.ino != before.ino {
+            // Recovery dropped the row and made it again.
+            after = Inode { node: after.node, changed: after.changed, ..before.clone() };
+            self.store.set_ino(after.node.id, after.ino)?;
+            self.store.put_local_columns(&after)?;
+        }
         let (old, new) = (&before.node, &after.node);
         if old.lineage != new.lineage {
             self.relabel(new.version, new.lineage)?;

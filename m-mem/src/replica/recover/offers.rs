@@ -17,6 +17,8 @@ pub(super) struct Offers {
     names: Vec<(Place, Node)>,
     /// Every name and the path of each node that differs.
     homes: BTreeMap<NodeId, (Vec<Place>, Vec<u8>)>,
+    /// The database that each name of a `-wal` or `-journal` was beside.
+    databases: BTreeMap<Place, Seen>,
 }
 
 struct Offering<'a> {
@@ -24,6 +26,7 @@ struct Offering<'a> {
     difference: &'a Difference,
     witness: &'a mut Witness,
     homes: BTreeMap<NodeId, (Vec<Place>, Vec<u8>)>,
+    databases: BTreeMap<Place, Seen>,
     /// The server's names that this device saw go.
     outdated: BTreeMap<Place, NodeId>,
     /// Versions that the server has under some node.
@@ -32,10 +35,11 @@ struct Offering<'a> {
     superseded: BTreeSet<Version>,
     /// Files whose newest content is not here. Their older content stays.
     lost: BTreeSet<NodeId>,
+    lost_versions: BTreeSet<Version>,
 }
 
 impl Replica {
-    pub(super) fn prepare_offers(&mut self, Difference { mine, fork, .. }: &Difference) -> Result<Offers> {
+    pub(super) fn prepare_offers(&mut self, Difference { mine, theirs, fork, .. }: &Difference) -> Result<Offers> {
         self.last_folder_path = None;
         let mut names = Vec::new();
         for (place, (id, _)) in mine.entries.iter().filter(|(_, (_, changed))| changed > fork) {
@@ -47,20 +51,30 @@ impl Replica {
         for id in mine.nodes.keys().copied().chain(names.iter().map(|(.., node)| node.id)) {
             homes.insert(id, (self.store.places(id)?, self.path_of(id)?.unwrap_or_default()));
         }
-        Ok(Offers { names: names.into_iter().map(|(_, place, node)| (place, node)).collect(), homes })
+        let mut databases = BTreeMap::new();
+        for place in homes.values().flat_map(|(places, _)| places).chain(theirs.entries.keys()) {
+            let Some((name, _)) = place.name.split_companion() else { continue };
+            let database = self.store.inode_at(&Place { parent: place.parent, name })?;
+            let database = database.filter(|inode| inode.is_file() && inode.is_synced());
+            databases.extend(database.map(|inode| (place.clone(), inode.node.seen())));
+        }
+        Ok(Offers { names: names.into_iter().map(|(_, place, node)| (place, node)).collect(), homes, databases })
     }
 
     pub(super) fn offer_back(
         &mut self,
         difference: &Difference,
-        Offers { names, homes }: Offers,
+        Offers { names, homes, databases }: Offers,
         waiting: &[Pending],
         witness: &mut Witness,
     ) -> Result<()> {
         let Difference { mine, theirs, fork, seen } = difference;
         // Another device that had seen less may have offered a file that this one saw deleted.
+        // A version that it still has is no such file, even as a conflict copy with another id.
+        let shown: BTreeSet<Version> = mine.nodes.values().map(|(node, _)| node.version).collect();
         let saw_deleted = |id: &NodeId| {
-            !mine.nodes.contains_key(id) && theirs.nodes.get(id).is_some_and(|(node, _)| seen.contains(&node.version))
+            let version = theirs.nodes.get(id).filter(|_| !mine.nodes.contains_key(id)).map(|(node, _)| node.version);
+            version.is_some_and(|version| seen.contains(&version) && !shown.contains(&version))
         };
         let outdated = theirs.entries.iter().filter(|(_, (id, changed))| changed <= fork || saw_deleted(id));
         let superseded = waiting.iter().filter_map(|row| match &row.operation {
@@ -77,13 +91,26 @@ impl Replica {
             difference,
             witness,
             homes,
+            databases,
             outdated: outdated.map(|(place, (id, _))| (place.clone(), *id)).collect(),
             on_server: theirs.nodes.values().map(|(node, _)| node.version).collect(),
             superseded: superseded.collect(),
             lost: BTreeSet::new(),
+            lost_versions: BTreeSet::new(),
         };
-        names.iter().try_for_each(|(place, node)| offering.name(place, node))?;
-        mine.nodes.values().filter(|(_, changed)| changed > fork).try_for_each(|(node, _)| offering.state(node))?;
+        // Companions come second, so that they can follow their databases.
+        for companions in [false, true] {
+            for (place, node) in &names {
+                if offering.database_of(node).is_some() == companions {
+                    offering.name(place, node)?;
+                }
+            }
+            for (node, _) in mine.nodes.values().filter(|(_, changed)| changed > fork) {
+                if offering.database_of(node).is_some() == companions {
+                    offering.state(node)?;
+                }
+            }
+        }
         offering.removals()
     }
 }
@@ -97,6 +124,11 @@ impl Offering<'_> {
 
     fn current(&self, id: NodeId) -> Result<Option<Inode>> {
         Ok(self.replica.store.inode_of(id)?.filter(Inode::is_live))
+    }
+
+    fn database_of(&self, node: &Node) -> Option<Seen> {
+        let (places, _) = self.homes.get(&node.id).filter(|_| node.content().is_some())?;
+        places.iter().find_map(|place| self.databases.get(place).copied())
     }
 
     /// Whether this device knew the server's state of a node, and so knowingly changed it.
@@ -114,7 +146,8 @@ impl Offering<'_> {
             self.clear(place)?;
             let body = if is_file { Body::File(Content::UNHASHED) } else { node.body.clone() };
             let node = Node { body, ..node.clone() };
-            return self.offer(Operation::Create { place: place.clone(), database: None, node, replaces: None });
+            let database = self.database_of(&node);
+            return self.offer(Operation::Create { place: place.clone(), database, node, replaces: None });
         };
         let names = self.replica.store.places(node.id)?;
         let has_outdated_name = names.iter().any(|name| self.outdated.contains_key(name));
@@ -131,11 +164,12 @@ impl Offering<'_> {
         Ok(())
     }
 
-    /// Moves an outdated holder of a name aside. It is moved on or removed later.
+    /// Moves an outdated holder of a name aside. It is moved on or removed later. A file that was edited since the
+    /// restore keeps its name, as the first to commit.
     fn clear(&mut self, place: &Place) -> Result<()> {
-        let Some(inode) = self.outdated.remove(place).map(|id| self.current(id)).transpose()?.flatten() else {
-            return Ok(());
-        };
+        let holder = self.outdated.get(place).map(|id| self.current(*id)).transpose()?.flatten();
+        let Some(inode) = holder.filter(|inode| !inode.is_file() || self.knew(&inode.node)) else { return Ok(()) };
+        self.outdated.remove(place);
         let aside = vacant(&mut self.replica.view(Layer::Local, None), &self.replica.author(), place)?;
         self.outdated.insert(aside.clone(), inode.node.id);
         self.offer(Operation::Move { to: aside, from: self.replica.entry_of(&inode, place)?, replaces: None })
@@ -150,12 +184,16 @@ impl Offering<'_> {
             let here = self.replica.store.places(node.id)?.pop();
             let place = here.or_else(|| self.homes.get(&node.id).and_then(|(places, _)| places.first().cloned()));
             let Some(place) = place else { return Ok(()) };
+            let database = self.database_of(node);
             if !self.can_supply(node)? {
-                return Ok(());
+                // The older companion must not stay beside the newer database.
+                let is_stale = knew && database.is_some_and(|seen| !self.lost_versions.contains(&seen.version));
+                let entry = Entry { seen, place, linked: false };
+                return if is_stale { self.offer(Operation::Remove { database, entry }) } else { Ok(()) };
             }
             let file = Entry { seen: if knew { seen } else { Seen::folder(node.id) }, place, linked: false };
             let (version, modified) = (node.version, node.modified);
-            self.offer(Operation::Write { version, content: Content::UNHASHED, modified, database: None, file })?;
+            self.offer(Operation::Write { version, content: Content::UNHASHED, modified, database, file })?;
             seen.version = version;
         }
         let Some(Inode { node: now, .. }) = self.current(node.id)?.filter(|_| knew) else { return Ok(()) };
@@ -176,8 +214,11 @@ impl Offering<'_> {
         if !self.on_server.insert(node.version) {
             return Ok(false);
         }
+        // Beside an older database, a companion would corrupt it.
+        let is_stray = self.database_of(node).is_some_and(|seen| self.lost_versions.contains(&seen.version));
         let replica = &mut *self.replica;
         let blob = match (replica.store.blob(node.version)?, node.content()) {
+            _ if is_stray => None,
             (Some(blob), _) if blob.state != BlobState::Partial => Some(blob),
             (None, Some(content)) if content.size == 0 => {
                 let file = replica.new_file()?.key();
@@ -198,6 +239,7 @@ impl Offering<'_> {
             return replica.store.blob(node.version)?.map_or(Ok(()), |partial| replica.retire(&partial)).map(|()| true);
         }
         self.lost.insert(node.lineage);
+        self.lost_versions.insert(node.version);
         let path = self.homes.get(&node.id).map(|(_, path)| path.clone()).unwrap_or_default();
         replica.note_lost(node.seen(), path).map(|()| false)
     }
@@ -209,12 +251,15 @@ impl Offering<'_> {
         }
         names.sort();
         for (_, place, id) in names.into_iter().rev() {
+            let database = self.databases.get(&place).copied();
             if let Some(inode) = self.current(id)?
                 && self.knew(&inode.node)
-                && !self.lost.contains(&inode.node.lineage)
+                && database.map_or(!self.lost.contains(&inode.node.lineage), |seen| {
+                    !self.lost_versions.contains(&seen.version)
+                })
                 && !self.replica.store.has_children(id)?
             {
-                self.offer(Operation::Remove { database: None, entry: self.replica.entry_of(&inode, &place)? })?;
+                self.offer(Operation::Remove { database, entry: self.replica.entry_of(&inode, &place)? })?;
             }
         }
         Ok(())

@@ -101,6 +101,11 @@ impl Store {
         self.all(sql, (keep as u8, limit, skip), read_blob)
     }
 
+    /// The blobs that cannot be fetched again.
+    pub fn irreplaceable(&self) -> Result<Vec<Blob>> {
+        self.all(select_blobs!("WHERE state >= 2 ORDER BY version"), [], read_blob)
+    }
+
     pub fn put_blob(&self, blob: &Blob) -> Result<()> {
         self.run(
             "INSERT INTO blobs VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
