@@ -2,10 +2,12 @@
 
 PROFILE ?= release
 MOUNT ?= $(HOME)/UbiData
+FIRST ?= 0
+SEEDS ?= 100000
 # Cargo keeps the dev profile's output under another name.
 BIN := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
 
-.PHONY: build run demo test lint
+.PHONY: build run demo test soak lint
 .NOTPARALLEL:
 
 build:
@@ -21,6 +23,10 @@ demo: build
 test:
 	@packaging/setup.sh test
 	cargo test --workspace --no-fail-fast
+
+soak:
+	@packaging/setup.sh
+	SIM_FIRST=$(FIRST) SIM_SEEDS=$(SEEDS) cargo test --workspace --release --test simulator every_guarantee -- --nocapture
 
 lint:
 	@packaging/setup.sh lint

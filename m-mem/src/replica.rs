@@ -56,6 +56,8 @@ pub use handles::Access;
 pub use incidents::{Incident, IncidentId, IncidentKind};
 pub use local_only::LocalOnly;
 pub use namespace::{NewNode, Owner};
+#[cfg(feature = "simulation")]
+pub use optimise::{cancel, merge};
 pub use outbox::{Hashed, Outgoing, Plan, Urgency};
 pub use rename::RenameMode;
 pub use restore::{Existing, Restored};

@@ -33,3 +33,5 @@ pub use server::{Server, pair};
 pub use snapshot::{Entry, Snapshot};
 pub use wait::wait_for;
 pub use world::World;
+
+pub mod simulator;

@@ -1,0 +1,23 @@
+//! Cases that once failed, cut down to the steps that matter. A change to the simulator's dice changes what they mean.
+
+use ubidata_tests::simulator::Case;
+
+macro_rules! regressions {
+    ($($name:ident: $seed:literal $steps:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            Case { seed: $seed, steps: $steps.to_vec() }.run().unwrap_or_else(|failure| panic!("{failure}"));
+        }
+    )*};
+}
+
+regressions! {
+    a_save_over_one_link_spares_the_conflict_copy_of_the_other: 65 [3, 8, 9, 12, 24];
+    removing_one_link_spares_the_conflict_copy_of_the_other: 152 [4, 8, 18, 20, 28, 29, 32, 36, 40];
+    removing_a_wal_follows_its_database_to_a_conflict_name: 87 [1, 4, 7, 26, 45];
+    an_open_unsent_file_keeps_its_inode_through_a_rollback: 138 [9, 10, 16, 18, 49];
+    a_file_that_power_loss_took_from_under_its_row_is_mended: 10 [2, 3, 14, 15, 28];
+    an_uploaded_file_does_not_go_back_after_power_loss: 754 [3, 6, 23, 24, 25, 26];
+    recovery_spares_a_conflict_copy_of_a_version_that_the_device_still_shows: 239 [5, 12, 20, 22, 23, 28, 37, 39];
+    a_wal_offered_to_a_restored_server_follows_its_database: 309 [22, 26, 33, 48];
+}
