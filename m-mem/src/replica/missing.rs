@@ -2,13 +2,14 @@
 //! that can be had, or it would stay unreadable and hold back everything that depends on it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 
 use ubidata_delta::Manifest;
 use ubidata_protocol::Operation;
 
 use super::fills::{MAX_ALWAYS_VERIFIED_BYTES, stamp};
 use super::store::{Blob, BlobState, Pending, Position};
-use super::{Error, Replica, Result};
+use super::{Replica, Result};
 use crate::disk::FileKey;
 
 impl Replica {
@@ -27,11 +28,10 @@ impl Replica {
         let rows = self.store.pending_after(Position::default(), i64::MAX as usize)?.into_iter();
         let makers: BTreeMap<_, _> =
             rows.filter_map(|row| Some((row.operation.new_content()?.0.version, row))).collect();
-        for blob in missing {
-            tracing::warn!("the content of version {} had not reached the disk", blob.version);
-            self.mend(&blob, makers.get(&blob.version))?;
-        }
-        self.advance(&[])
+        self.transact(|replica| {
+            missing.iter().try_for_each(|blob| replica.mend(blob, makers.get(&blob.version)))?;
+            replica.predict_again()
+        })
     }
 
     /// Whether a file has less than was uploaded from it. An edit on top of that would undo what others have seen.
@@ -43,19 +43,23 @@ impl Replica {
     }
 
     fn mend(&mut self, blob: &Blob, maker: Option<&Pending>) -> Result<()> {
+        tracing::warn!("the content of version {} had not reached the disk", blob.version);
         match maker {
             // It was uploaded, and can be fetched.
-            Some(row) if row.frozen => self.transact(|replica| {
-                replica.store.put_pending(&Pending { borrowed: true, ..row.clone() })?;
-                replica.retire(blob)
-            }),
-            _ if blob.state == BlobState::Offered => self.withdraw_offer(blob),
+            Some(row) if row.frozen => {
+                self.store.put_pending(&Pending { borrowed: true, ..row.clone() })?;
+                self.retire(blob)
+            }
+            _ if blob.state == BlobState::Offered => {
+                self.abandon_operation(blob.version)?;
+                self.drop_cached(blob)
+            }
             // The optimiser takes the write back, and the version before it shows.
-            Some(Pending { operation: Operation::Write { .. }, .. }) => self.transact(|replica| replica.retire(blob)),
+            Some(Pending { operation: Operation::Write { .. }, .. }) => self.retire(blob),
             // A new file is empty, as on a local disk.
-            _ => match self.cache.file(blob.file).create().map_err(Error::from) {
-                Err(Error::Full) if self.release_reserve()? => Ok(self.cache.file(blob.file).create()?),
-                created => created,
+            _ => match self.cache.file(blob.file).create() {
+                Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
+                _ => Ok(()),
             },
         }
     }

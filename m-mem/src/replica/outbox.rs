@@ -294,20 +294,19 @@ impl Replica {
 
     /// Drops the operation that makes `version`, whose content nobody has, and tells the user.
     pub fn abandon(&mut self, version: Version) -> Result<()> {
-        self.transact(|replica| replica.abandon_operation(version))?;
-        self.advance(&[])
+        self.transact(|replica| replica.abandon_operation(version).and_then(|()| replica.predict_again()))
     }
 
     /// For a copy that was to go back to a restored server, and turned out to be damaged.
     pub(super) fn withdraw_offer(&mut self, blob: &Blob) -> Result<()> {
         self.transact(|replica| {
             replica.abandon_operation(blob.version)?;
-            replica.drop_cached(blob)
-        })?;
-        self.advance(&[])
+            replica.drop_cached(blob)?;
+            replica.predict_again()
+        })
     }
 
-    fn abandon_operation(&mut self, version: Version) -> Result<()> {
+    pub(super) fn abandon_operation(&mut self, version: Version) -> Result<()> {
         for row in self.store.pending_after(Position::default(), i64::MAX as usize)? {
             if let Some((made, _)) =
                 row.operation.new_content().filter(|(made, _)| made.version == version && !row.frozen)

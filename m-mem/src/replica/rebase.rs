@@ -92,6 +92,12 @@ impl Replica {
         if self.rebase_due { self.advance(&[]) } else { Ok(()) }
     }
 
+    /// Call in the transaction that takes an operation back, or a crash could leave its prediction showing.
+    pub(super) fn predict_again(&mut self) -> Result<()> {
+        let rebase = self.begin_rebase(Position::END)?;
+        self.finish_rebase(rebase)
+    }
+
     pub(super) fn begin_rebase(&mut self, through: Position) -> Result<Rebase> {
         let held = if through == Position::END { self.held_files()? } else { Vec::new() };
         let mut rebase = Rebase { witness: Witness::default(), held, through };

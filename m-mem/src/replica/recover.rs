@@ -69,6 +69,10 @@ impl Replica {
             }
             replica.finish_rebase(rebase)?;
 
+            // These did not go by anyone's choice, so a later recovery must not take them for deleted.
+            replica
+                .store
+                .forget_seen_versions(&difference.mine.nodes.values().map(|(node, _)| node.version).collect())?;
             replica.store.clear_staged()?;
             replica.store.forget_marks()?;
             for (index, mark) in (1..=cursor.index.0).rev().zip(marks.iter().rev()) {

@@ -25,7 +25,7 @@ impl<T: Tree> Rule<'_, T> {
         database: Option<Seen>,
     ) -> Result<(), T::Error> {
         if self.tree.forward(node.seen())?.is_some() || self.tree.node(node.id)?.is_some() {
-            return self.create_again(node, place);
+            return self.create_again(node, place, database);
         }
         let beside = self.beside(database, place)?.filter(|beside| beside != place);
         if beside.is_some() {
@@ -42,10 +42,10 @@ impl<T: Tree> Rule<'_, T> {
     }
 
     /// Several devices offer the same node back to a server that was restored from a backup.
-    fn create_again(&mut self, node: &Node, place: &Place) -> Result<(), T::Error> {
+    fn create_again(&mut self, node: &Node, place: &Place, database: Option<Seen>) -> Result<(), T::Error> {
         let (Some(content), None) = (node.content(), self.tree.forward(node.seen())?) else { return Ok(()) };
         let file = Entry { seen: Seen::folder(node.id), place: place.clone(), linked: false };
-        self.write(&file, super::edit::Edit { version: node.version, content, modified: node.modified }, None)
+        self.write(&file, super::edit::Edit { version: node.version, content, modified: node.modified }, database)
     }
 
     pub(super) fn link(&mut self, seen: Seen, place: &Place) -> Result<(), T::Error> {

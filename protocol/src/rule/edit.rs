@@ -26,6 +26,10 @@ impl<T: Tree> Rule<'_, T> {
         let base = self.follow(file.seen)?;
         let made = Seen { node: file.seen.node, version: edit.version };
         let known = self.tree.node(base.node)?.filter(|node| node.content().is_some());
+        if known.as_ref().is_some_and(|node| node.seen() == made && node.content() == Some(edit.content)) {
+            // Another device has offered this very version back to a restored server.
+            return Ok(());
+        }
         let edited = match &known {
             Some(node) => edit.onto(node),
             None => {

@@ -20,4 +20,7 @@ regressions! {
     an_uploaded_file_does_not_go_back_after_power_loss: 754 [3, 6, 23, 24, 25, 26];
     recovery_spares_a_conflict_copy_of_a_version_that_the_device_still_shows: 239 [5, 12, 20, 22, 23, 28, 37, 39];
     a_wal_offered_to_a_restored_server_follows_its_database: 309 [22, 26, 33, 48];
+    power_loss_while_mending_leaves_no_file_without_content: 1085 [1, 2, 8, 10, 11, 23, 26];
+    a_wal_offered_a_second_time_follows_its_database: 1095 [3, 9, 11, 13, 31, 52, 55];
+    what_one_rollback_took_is_not_taken_for_deleted_after_the_next: 1518 [21, 32, 33, 38, 41, 42, 43, 45];
 }

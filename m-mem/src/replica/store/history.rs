@@ -44,6 +44,13 @@ impl Store {
         Ok(versions.into_iter().collect())
     }
 
+    pub fn forget_seen_versions(&self, versions: &BTreeSet<Version>) -> Result<()> {
+        let read = |row: &rusqlite::Row| Ok((row.get::<_, u64>(0)?, Version::from_bytes(row.get(1)?)));
+        let rows = self.all("SELECT id, version FROM seen_versions", [], read)?;
+        let mut forgotten = rows.into_iter().filter(|(_, version)| versions.contains(version));
+        forgotten.try_for_each(|(id, _)| self.run("DELETE FROM seen_versions WHERE id = ?", [id]).map(drop))
+    }
+
     pub fn stage(&self, row: &Row) -> Result<()> {
         let values = (Key::of(&row.effect).to_bytes(), to_xml(&row.effect)?, row.changed.0);
         self.run("REPLACE INTO staged VALUES (?, ?, ?)", values).map(drop)
