@@ -35,6 +35,9 @@ pub struct Cached {
     pub missing: bool,
 }
 
+/// A file in the cache, and its path in the mount.
+type NamedFile = (FileKey, Vec<u8>);
+
 /// How far the pending log has been read by [`Replica::newly_unsent`].
 #[derive(Default, Clone, Copy)]
 pub struct Bookmark(Position);
@@ -95,7 +98,7 @@ impl Replica {
     }
 
     /// The files that the next page of pending operations wrote or renamed. `None` at the log's end.
-    pub fn newly_unsent(&mut self, bookmark: &mut Bookmark) -> Result<Option<Vec<(FileKey, Vec<u8>)>>> {
+    pub fn newly_unsent(&mut self, bookmark: &mut Bookmark) -> Result<Option<Vec<NamedFile>>> {
         let rows = self.store.pending_after(bookmark.0, ROWS_AT_ONCE)?;
         let Some(last) = rows.last() else { return Ok(None) };
         *bookmark = Bookmark(last.position);

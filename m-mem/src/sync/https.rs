@@ -137,8 +137,10 @@ impl Link for Https {
                 reply = self.post(route, body) => reply,
             }
         });
-        let shut_out =
-            |kind| matches!(kind, RefusalKind::UnknownDevice | RefusalKind::Forbidden | RefusalKind::Unsupported);
+        let shut_out = |kind| {
+            use RefusalKind::{Forbidden, TooManyFailures, UnknownDevice, Unsupported};
+            matches!(kind, UnknownDevice | TooManyFailures | Forbidden | Unsupported)
+        };
         match &reply {
             Err(LinkError::OfflineByChoice) => {}
             Err(error) if error.refusal().is_none_or(shut_out) => *self.contact.lock() = Some(Err(error.clone())),
