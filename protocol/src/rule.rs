@@ -67,6 +67,13 @@ pub fn apply<T: Tree>(tree: &mut T, author: &Author, operations: &[Operation]) -
     Ok(rule.outcome)
 }
 
+/// Applies one operation as its batch will. `is_paired` if it makes a database version that others in the batch name.
+pub fn predict<T: Tree>(tree: &mut T, author: &Author, operation: &Operation, is_paired: bool) -> Result<(), T::Error> {
+    let mut rule = Rule::new(tree, author);
+    rule.paired.extend(operation.new_content().filter(|_| is_paired).map(|(made, _)| made));
+    rule.operation(operation)
+}
+
 /// The same name in a folder that exists, bringing deleted folders back as an operation would.
 pub fn reachable<T: Tree>(tree: &mut T, author: &Author, place: &Place) -> Result<Place, T::Error> {
     Rule::new(tree, author).reachable(place)

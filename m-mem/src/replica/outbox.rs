@@ -228,7 +228,13 @@ impl Replica {
     }
 
     /// Numbers a plan whose content is on the server. Sync the database before sending it.
-    pub fn freeze(&mut self, plan: &Plan, hashed: &Hashed) -> Result<()> {
+    /// Returns false, with nothing changed, if the optimiser has rewritten the plan's operations during the upload.
+    pub fn freeze(&mut self, plan: &Plan, hashed: &Hashed) -> Result<bool> {
+        for row in &plan.operations {
+            if self.store.pending_after(Position(row.position.0 - 1), 1)?.first() != Some(row) {
+                return Ok(false);
+            }
+        }
         let stats: BTreeMap<_, _> =
             plan.uploads.iter().filter_map(|upload| Some((upload.version, upload.snapshot.stat()?))).collect();
         let (batch, date) = (BatchId::from_bytes(self.host.random().to_be_bytes()), self.host.now().date());
@@ -250,7 +256,8 @@ impl Replica {
                 standing.flight = Some(Flight { batch, first: Sequence(standing.sequence.0 + 1), date });
                 standing.sequence.0 += plan.operations.len() as u64;
             })
-        })
+        })?;
+        Ok(true)
     }
 
     pub fn batch_in_flight(&self) -> Result<Option<Batch>> {

@@ -1,10 +1,12 @@
 //! Taking in the server's word: take back the predictions, apply what was confirmed, and predict the rest again.
 
+use std::collections::BTreeSet;
+
 use ubidata_protocol::messages::SnapshotPage;
 use ubidata_protocol::{Commit, Cursor, Effect, LogIndex, Mark, Tree, Version};
 
 use super::holds::Held;
-use super::store::Position;
+use super::store::{Pending, Position};
 use super::view::{Layer, Witness};
 use super::{Replica, Result};
 
@@ -136,8 +138,11 @@ impl Replica {
         let mut after = Position::default();
         // Optimising first keeps a deleted draft from showing again for a moment.
         while let Some((page, end)) = self.optimised_page(after)? {
-            for pending in page {
-                self.predict(&pending.operation, Layer::Pending(pending.position), Some(witness))?;
+            let databases = BTreeSet::from_iter(self.store.databases_after(after)?);
+            for Pending { position, operation, .. } in page {
+                let is_paired = operation.new_content().is_some_and(|(made, _)| databases.contains(&made.version));
+                let mut view = self.view(Layer::Pending(position), Some(witness));
+                ubidata_protocol::predict(&mut view, &self.author(), &operation, is_paired)?;
             }
             after = end;
         }

@@ -127,8 +127,7 @@ impl Engine {
         let Outcome { hashed, stuck, damaged, lost } = upload::send(&*self.link, &plan)?;
         let mut replica = self.replica.lock();
         if stuck.is_empty() && damaged.is_empty() && lost.is_empty() {
-            replica.freeze(&plan, &hashed)?;
-            return Ok(Step::Sent);
+            return Ok(if replica.freeze(&plan, &hashed)? { Step::Sent } else { Step::Behind });
         }
         damaged.into_iter().try_for_each(|version| replica.discard_damaged(version))?;
         lost.into_iter().try_for_each(|version| replica.abandon(version))?;

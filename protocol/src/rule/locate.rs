@@ -3,7 +3,7 @@
 use super::{NoticeKind, Rule};
 use crate::conflict_name::conflict_name;
 use crate::limits::MAX_TREE_DEPTH;
-use crate::{Effect, Entry, Node, NodeId, Place, Seen, Tree, ancestry};
+use crate::{COMPANION_SUFFIXES, Effect, Entry, Node, NodeId, Place, Seen, Tree, ancestry};
 
 /// Forwards chain only when a conflict copy meets a conflict of its own.
 const MAX_FORWARDS: usize = 8;
@@ -126,11 +126,23 @@ impl<T: Tree> Rule<'_, T> {
         let mut attempt = 1;
         loop {
             let place = Place { parent: wanted.parent, name: conflict_name(&wanted.name, self.author, attempt) };
-            if self.tree.entry(&place)?.is_none() {
+            if self.is_unrelated(&place)? {
                 return Ok(place);
             }
             attempt += 1;
         }
+    }
+
+    /// Whether a name is free, and SQLite would pair it with no file that is there.
+    fn is_unrelated(&self, place: &Place) -> Result<bool, T::Error> {
+        let companions = COMPANION_SUFFIXES.map(|suffix| place.name.with_suffix(suffix));
+        let database = place.name.split_companion().map(|(database, _)| database);
+        for name in companions.into_iter().chain([database, Some(place.name.clone())]).flatten() {
+            if self.tree.entry(&Place { parent: place.parent, name })?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// There a delete often means that git packed the ref, and a loose ref of the same name would hide the packed one.

@@ -23,4 +23,6 @@ regressions! {
     power_loss_while_mending_leaves_no_file_without_content: 1085 [1, 2, 8, 10, 11, 23, 26];
     a_wal_offered_a_second_time_follows_its_database: 1095 [3, 9, 11, 13, 31, 52, 55];
     what_one_rollback_took_is_not_taken_for_deleted_after_the_next: 1518 [21, 32, 33, 38, 41, 42, 43, 45];
+    a_plan_that_was_optimised_during_its_upload_is_not_sent: 3823 [15];
+    a_database_is_predicted_to_lose_together_with_its_wal: 20814 [4, 7, 9, 15, 17, 20, 21, 30, 32];
 }
