@@ -1,5 +1,6 @@
 //! The text formats, and how each is told from the others by its first lines.
 
+mod edits;
 pub(crate) mod keys;
 pub(crate) mod mount;
 
@@ -18,6 +19,9 @@ pub(crate) trait Parser {
 pub(crate) fn detect(sample: &[&[u8]]) -> Option<Box<dyn Parser>> {
     if mount::recognises(sample) {
         return Some(Box::new(mount::Mount));
+    }
+    if edits::recognises(sample) {
+        return Some(Box::new(edits::Edits));
     }
     Some(Box::new(keys::Keys::detect(sample)?))
 }
