@@ -12,6 +12,11 @@ build_needs=(
     "make        make         make        make"
 )
 test_needs=(
+    "git         git          git               git"
+    "rsync       rsync        rsync             rsync"
+    "setfattr    attr         attr              attr"
+    "sqlite3     sqlite3      sqlite            sqlite"
+    "vim         vim          vim-enhanced      vim"
     "mount       mount        util-linux        util-linux"
     "script      bsdutils     util-linux-script util-linux"
     "setpriv     util-linux   util-linux        util-linux"

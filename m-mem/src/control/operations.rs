@@ -265,13 +265,9 @@ impl Controls {
     /// Returns how many changes wait.
     fn unmount(&self) -> anyhow::Result<u64> {
         mount_point::unmount(&self.folder, false)?;
-        if matches!(self.parts.link.is_connected(), Ok(true)) {
-            self.parts.collector.flush()?;
-            self.parts.worker.round(Urgency::Now, Instant::now() + LAST_ROUND);
-        }
-        let mut replica = self.parts.replica.lock();
-        replica.optimise()?;
-        Ok(replica.count_pending()?)
+        self.parts.collector.flush()?;
+        self.parts.worker.round(Urgency::Now, Instant::now() + LAST_ROUND);
+        Ok(self.parts.replica.lock().count_pending()?)
     }
 }
 

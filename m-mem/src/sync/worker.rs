@@ -103,7 +103,7 @@ impl Worker {
     pub fn run(&self, mut engine: Engine, after_step: &dyn Fn()) {
         let (mut retry, mut optimised) = (FIRST_RETRY, Instant::now());
         loop {
-            let outcome = self.run_round(&mut engine, after_step);
+            let outcome = self.run_round(&mut engine, &mut optimised, after_step);
             let pause = match &outcome {
                 Ok(waiting) => {
                     retry = FIRST_RETRY;
@@ -115,13 +115,8 @@ impl Worker {
                     Some(retry.mul_f64(rand::random_range(0.5..1.0)))
                 }
             };
-            let changed = self.changed.wait(pause);
-            if changed {
+            if self.changed.wait(pause) {
                 self.settle();
-            }
-            if outcome.is_err() && changed && optimised.elapsed() > OPTIMISE_EVERY {
-                optimised = Instant::now();
-                engine.replica.lock().optimise().unwrap_or_else(|error| tracing::warn!("{error}"));
             }
         }
     }
@@ -132,7 +127,12 @@ impl Worker {
     }
 
     /// Returns whether some operations were left for later.
-    fn run_round(&self, engine: &mut Engine, after_step: &dyn Fn()) -> Result<bool, SyncError> {
+    fn run_round(
+        &self,
+        engine: &mut Engine,
+        optimised: &mut Instant,
+        after_step: &dyn Fn(),
+    ) -> Result<bool, SyncError> {
         let (ticket, urgency) = {
             let board = self.board.lock();
             if board.asked > board.answered {
@@ -144,6 +144,11 @@ impl Worker {
             engine.retry_stuck();
         }
         let outcome = self.run_steps(engine, urgency, after_step);
+        // Only this thread may rewrite the log, since it may be holding a plan made from it.
+        if outcome.is_err() && (urgency == Urgency::Now || optimised.elapsed() > OPTIMISE_EVERY) {
+            *optimised = Instant::now();
+            engine.replica.lock().optimise().unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
         let stuck = engine.stuck().iter().filter_map(|(version, reason)| {
             Some(Stuck { path: engine.replica.lock().path_of_unsent(*version).ok()??, reason: reason.clone() })
         });

@@ -10,6 +10,7 @@ mod hoarding;
 mod offline;
 mod ordinary_user;
 mod pins;
+mod posix;
 mod privacy;
 mod rig;
 mod safety;
