@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use crate::patterns::{Patterns, Rules};
+use crate::patterns::{Exclusions, Patterns};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Location {
     homes: Patterns,
-    system: Rules,
-    home: Rules,
+    system: Exclusions,
+    home: Exclusions,
 }
 
 impl Location {
@@ -23,7 +23,8 @@ impl Location {
         }
     }
 
-    fn within_home<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
+    /// `path` from the root of its home folder or mount, if it is in one.
+    pub fn within_home<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
         if !path.starts_with(b"/") {
             return Some(path);
         }
