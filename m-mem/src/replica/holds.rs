@@ -45,8 +45,10 @@ impl Replica {
             holding = true;
             for node in names.iter().filter_map(|(_, node)| node.as_ref()) {
                 // Its own commit may have made a conflict copy, which has the same version.
-                let copy = view.forward(node.seen())?.filter(|copy| copy.version == node.version);
-                for id in [node.id].into_iter().chain(copy.map(|copy| copy.node)) {
+                let forwarded = view.forward(node.seen())?;
+                let relatives = self.store.lineage(node.lineage)?.into_iter().map(|inode| inode.node.seen());
+                let copies = relatives.chain(forwarded).filter(|copy| copy.version == node.version);
+                for id in [node.id].into_iter().chain(copies.map(|copy| copy.node)) {
                     view.places(id)?.iter().try_for_each(|place| hide(&mut view, place))?;
                 }
             }

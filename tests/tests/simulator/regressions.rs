@@ -25,4 +25,5 @@ regressions! {
     what_one_rollback_took_is_not_taken_for_deleted_after_the_next: 1518 [21, 32, 33, 38, 41, 42, 43, 45];
     a_plan_that_was_optimised_during_its_upload_is_not_sent: 3823 [15];
     a_database_is_predicted_to_lose_together_with_its_wal: 20814 [4, 7, 9, 15, 17, 20, 21, 30, 32];
+    an_open_file_is_not_shown_twice_after_a_rollback: 1839 [18, 19, 32, 42, 43, 52, 54, 58];
 }

@@ -21,6 +21,27 @@ fn as_a_new_device_sees_it(server: &Server, device: &Device) {
 }
 
 #[test]
+fn s6_devices_send_their_newer_work_back() {
+    let (mut server, desktop, laptop) = pair(&[]);
+    laptop.sh("mkdir d gone; for f in edited saved moved deleted one two gone/f; do echo $f > $f; done; m-mem sync");
+    back_up(&mut server);
+    laptop.sh("echo more >> edited; sed -i s/saved/again/ saved; mv moved d/; rm -r deleted gone; chmod 700 d");
+    laptop.sh("mv one t; mv two one; mv t two; mkdir new; echo new > new/f; ln new/f new/g; ln -s f new/link");
+    sync([&laptop, &desktop]);
+    desktop.snapshot();
+    laptop.sh("m-mem offline; echo unsent >> edited");
+    let before = laptop.snapshot();
+
+    roll_back(&mut server);
+    sync([&desktop]);
+    laptop.run(&["online"]);
+    sync([&laptop, &desktop]);
+    before.assert_same(&laptop.snapshot());
+    assert_eq!((desktop.status().conflicts, laptop.status().conflicts), (0, 0));
+    as_a_new_device_sees_it(&server, &laptop);
+}
+
+#[test]
 fn s6_content_that_no_device_holds_is_reported_as_lost() {
     let (mut server, desktop, laptop) = pair(&[]);
     desktop.run(&["offline"]);
