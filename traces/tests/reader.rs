@@ -90,7 +90,7 @@ fn a_cut_archive_gives_what_it_holds_and_says_so() {
 
 #[test]
 fn other_files_are_refused() {
-    assert!(matches!(read("1\tM\t5\ta.c\n"), Err(ReadError::UnknownFormat { .. })));
+    assert!(matches!(read("1\tX\t5\ta.c\n"), Err(ReadError::UnknownFormat { .. })));
     assert!(matches!(read("999\n1,000\n1,001\n"), Err(ReadError::UnknownFormat { line: 2, .. })));
     assert!(matches!(read([0; 100]), Err(ReadError::Binary)));
     assert!(matches!(read("ubidata-trace 2\n"), Err(ReadError::UnknownVersion { .. })));
