@@ -6,6 +6,6 @@ mod replay;
 mod size;
 
 pub use capacity::{Capacity, CapacityError};
-pub use rank::{FileId, HybridPriority, Parameters, Ranker, Reference};
-pub use replay::{Policy, Replay, ReplayError, Score, Totals};
+pub use rank::{Adaptive, FileId, HybridPriority, Parameters, Ranker, Reference};
+pub use replay::{Disconnections, Policy, Replay, ReplayError, Score, Totals};
 pub use size::{SizeError, parse_size};

@@ -1,6 +1,8 @@
 //! What a ranker is told and what it answers. Rankers see only references that passed the filters.
 
+mod adaptive;
 mod hybrid_priority;
+mod least_frequent;
 mod least_recent;
 mod optimal;
 mod order;
@@ -8,7 +10,10 @@ mod parameters;
 
 use ubidata_traces::Timestamp;
 
+pub use adaptive::Adaptive;
+pub(crate) use adaptive::AdaptiveEvictor;
 pub use hybrid_priority::HybridPriority;
+pub(crate) use least_frequent::LeastFrequent;
 pub(crate) use least_recent::LeastRecent;
 pub(crate) use optimal::{NEVER, Optimal};
 pub use parameters::Parameters;

@@ -1,24 +1,33 @@
 //! Replays events against several policies and capacities in one pass: filters, then the catalog, then each hoard.
-//! Memory grows with the live files, and with the trace only for `opt`.
+//! Memory grows with the live files, and with the trace only for `opt` in cache mode.
 
 mod cache;
 mod catalog;
+mod disconnect;
 mod future;
+mod score;
+mod sizes;
+
+use std::time::Duration;
 
 use ubidata_filters::{Filters, Verdict};
-use ubidata_traces::{Action, Event};
+use ubidata_traces::{Action, Event, Timestamp};
 
 use crate::capacity::Capacity;
-use crate::rank::{FileId, HybridPriority, LeastRecent, Parameters, Reference};
+use crate::rank::{AdaptiveEvictor, HybridPriority, LeastFrequent, LeastRecent, Parameters, Reference};
 use cache::Cache;
-use catalog::Catalog;
+use catalog::{Catalog, Gone};
+use disconnect::Traveller;
 use future::Future;
+pub use score::{Disconnections, Score, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Policy {
     LeastRecent,
+    LeastFrequent,
     Optimal,
     HybridPriority(Parameters),
+    Adaptive,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -29,33 +38,21 @@ pub enum ReplayError {
     TooLongForOptimal(usize),
 }
 
-/// How one policy did at one capacity.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-pub struct Score {
-    pub references: u64,
-    pub hits: u64,
-    pub referenced_bytes: u64,
-    pub hit_bytes: u64,
-}
-
-/// What became of the reads and writes, whatever the policy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-pub struct Totals {
-    pub references: u64,
-    /// Excluded by the filters, and so not among the references.
-    pub filtered: u64,
-    /// References to a file of unknown size, which counts as one byte.
-    pub without_size: u64,
-}
-
-/// A replay in cache mode. Reads and writes are references; deletes and renames are followed, filtered or not.
+/// Reads, writes and saves by renaming are references; deletes and renames are followed, filtered or not.
 pub struct Replay {
     filters: Option<Filters>,
     catalog: Catalog,
-    runs: Vec<Run>,
-    /// Kept only if a run waits for it.
-    future: Option<Future>,
+    hoards: Hoards,
     totals: Totals,
+}
+
+enum Hoards {
+    /// The future is kept only if a run waits for it.
+    Cache {
+        runs: Vec<Run>,
+        future: Option<Future>,
+    },
+    Disconnect(Box<Traveller>),
 }
 
 enum Run {
@@ -65,64 +62,109 @@ enum Run {
 }
 
 impl Replay {
+    /// Cache mode: every reference counts, and a miss admits the file.
     pub fn new(runs: &[(Policy, Capacity)], filters: Option<Filters>) -> Self {
         let future = runs.iter().any(|&(policy, _)| policy == Policy::Optimal).then(Future::default);
         let runs = runs.iter().map(|&(policy, capacity)| match policy {
             Policy::LeastRecent => Run::Online(Cache::new(LeastRecent::default(), capacity)),
+            Policy::LeastFrequent => Run::Online(Cache::new(LeastFrequent::default(), capacity)),
             Policy::HybridPriority(parameters) => {
                 Run::Online(Cache::new(HybridPriority::new(parameters, capacity), capacity))
             }
+            Policy::Adaptive => Run::Online(Cache::new(AdaptiveEvictor::new(capacity), capacity)),
             Policy::Optimal => Run::Waiting(capacity),
         });
-        Self { filters, catalog: Catalog::default(), runs: runs.collect(), future, totals: Totals::default() }
+        Self::with(Hoards::Cache { runs: runs.collect(), future }, filters)
+    }
+
+    /// Disconnect mode: the hoard is filled once for each period of this length, counted from the Unix epoch.
+    pub fn disconnected(runs: &[(Policy, Capacity)], length: Duration, filters: Option<Filters>) -> Self {
+        Self::with(Hoards::Disconnect(Box::new(Traveller::new(runs, length))), filters)
+    }
+
+    fn with(hoards: Hoards, filters: Option<Filters>) -> Self {
+        Self { filters, catalog: Catalog::default(), hoards, totals: Totals::default() }
     }
 
     pub fn feed(&mut self, event: &Event) -> Result<(), ReplayError> {
         let verdict = self.filters.as_mut().map_or(Verdict::Counts, |filters| filters.judge(event));
-        let gone = match &event.action {
-            Action::Read | Action::Write if verdict == Verdict::Counts => return self.reference(event),
+        match &event.action {
+            Action::Read | Action::Write if verdict == Verdict::Counts => self.reference(event),
             Action::Read | Action::Write => {
                 self.totals.filtered += 1;
-                return Ok(());
+                Ok(())
             }
-            Action::Delete => self.catalog.delete(&event.path),
-            Action::Rename { to } => self.catalog.rename(&event.path, to),
-        };
-        gone.into_iter().try_for_each(|file| self.delete(file))
+            Action::Delete => {
+                let gone = self.catalog.delete(&event.path);
+                self.hoards.delete(&gone, event.time)
+            }
+            Action::Rename { to } => {
+                let renamed = self.catalog.rename(&event.path, to, event.time);
+                self.hoards.delete(&renamed.gone, event.time)?;
+                if renamed.is_save {
+                    self.feed(&Event { action: Action::Write, path: to.clone(), ..event.clone() })?;
+                }
+                Ok(())
+            }
+        }
     }
 
     pub fn totals(&self) -> Totals {
         self.totals
     }
 
-    /// A score for each run, in the order given to [`Replay::new`]. Those of `opt` are computed as they are taken.
-    pub fn finish(self) -> impl Iterator<Item = Score> {
-        let foresight = self.future.unwrap_or_default().complete();
-        self.runs.into_iter().map(move |run| match run {
-            Run::Online(cache) => cache.score(),
-            Run::Waiting(capacity) => foresight.optimal_score(capacity),
-        })
+    /// A score for each run, in the order given. In cache mode, those of `opt` are computed as they are taken.
+    pub fn finish(self) -> Box<dyn Iterator<Item = Score>> {
+        match self.hoards {
+            Hoards::Disconnect(traveller) => Box::new(traveller.finish().into_iter()),
+            Hoards::Cache { runs, future } => {
+                let foresight = future.unwrap_or_default().complete();
+                Box::new(runs.into_iter().map(move |run| match run {
+                    Run::Online(cache) => cache.score(),
+                    Run::Waiting(capacity) => foresight.optimal_score(capacity),
+                }))
+            }
+        }
     }
 
     fn reference(&mut self, event: &Event) -> Result<(), ReplayError> {
-        let (file, size_bytes) = self.catalog.touch(&event.path, event.size_bytes)?;
+        let (file, size_bytes) = self.catalog.touch(event)?;
         self.totals.references += 1;
         self.totals.without_size += u64::from(size_bytes.is_none());
         let size_bytes = size_bytes.unwrap_or(0).max(1);
-        let reference = Reference { file, path: &event.path, size_bytes, time: event.time, count: 1 };
-        self.caches().for_each(|cache| cache.reference(&reference));
-        self.future.as_mut().map_or(Ok(()), |future| future.reference(&reference))
+        self.hoards.reference(&Reference { file, path: &event.path, size_bytes, time: event.time, count: 1 })
+    }
+}
+
+impl Hoards {
+    fn reference(&mut self, reference: &Reference) -> Result<(), ReplayError> {
+        match self {
+            Self::Disconnect(traveller) => traveller.reference(reference),
+            Self::Cache { runs, future } => {
+                caches(runs).for_each(|cache| cache.reference(reference));
+                future.as_mut().map_or(Ok(()), |future| future.reference(reference))?;
+            }
+        }
+        Ok(())
     }
 
-    fn delete(&mut self, file: FileId) -> Result<(), ReplayError> {
-        self.caches().for_each(|cache| cache.remove(file));
-        self.future.as_mut().map_or(Ok(()), |future| future.delete(file))
+    fn delete(&mut self, files: &[Gone], time: Timestamp) -> Result<(), ReplayError> {
+        for gone in files {
+            match self {
+                Self::Disconnect(traveller) => traveller.delete(gone, time),
+                Self::Cache { runs, future } => {
+                    caches(runs).for_each(|cache| cache.delete(gone.file));
+                    future.as_mut().map_or(Ok(()), |future| future.delete(gone.file))?;
+                }
+            }
+        }
+        Ok(())
     }
+}
 
-    fn caches(&mut self) -> impl Iterator<Item = &mut Cache> {
-        self.runs.iter_mut().filter_map(|run| match run {
-            Run::Online(cache) => Some(cache),
-            Run::Waiting(_) => None,
-        })
-    }
+fn caches(runs: &mut [Run]) -> impl Iterator<Item = &mut Cache> {
+    runs.iter_mut().filter_map(|run| match run {
+        Run::Online(cache) => Some(cache),
+        Run::Waiting(_) => None,
+    })
 }

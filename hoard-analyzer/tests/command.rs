@@ -84,7 +84,7 @@ fn failures_exit_with_1_and_usage_errors_with_2() {
         ("replay absent --policy lru --capacity 2", 1, "check the path"),
         ("replay . --policy lru --capacity 2", 1, "it is a folder"),
         ("replay keys --policy lru --capacity 2", 1, "one key a line"),
-        ("replay keys --policy best --capacity 2", 2, "lru, opt, hp"),
+        ("replay keys --policy best --capacity 2", 2, "lru, lfu, opt, hp, adaptive"),
         ("replay keys --policy lru --capacity big", 2, "such as 500MB"),
         ("replay keys --policy lru", 2, "--capacity"),
     ] {

@@ -70,7 +70,7 @@ fn a_delete_frees_room_and_ends_the_file() {
 fn follows_renames_of_files_and_folders() {
     assert_eq!(lru(Capacity::Files(9), "a a>b b a"), 1);
     assert_eq!(lru(Capacity::Files(9), "d/a d/s/b d2/c d>e e/a e/s/b d2/c"), 3);
-    assert_eq!(lru(Capacity::Files(2), "a new new>a b a"), 1);
+    assert_eq!(lru(Capacity::Files(2), "a new new>a b a"), 2);
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! `hoard-analyzer replay`: scores each policy at each capacity, as a table or as JSON.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::{Args, ValueEnum};
 use hoard_analyzer::{Capacity, CapacityError, Parameters, Policy, Replay, Score, Totals};
 use indicatif::{ProgressBar, ProgressFinish, ProgressIterator, ProgressStyle};
@@ -16,12 +18,17 @@ Examples:
   Compare the policies on a mount's trace, older file first:
     hoard-analyzer replay trace.1 trace --policy lru,opt,hp --capacity 100,1GiB
 
+  See what a traveller would miss on trips of a week, with room for a tenth of the bytes:
+    hoard-analyzer replay trace --mode disconnect --length 7d --policy lru,adaptive --capacity 10%
+
   Score a file of one key a line, for a script:
     hoard-analyzer replay keys.gz --policy hp --capacity 50,200 --no-filters --json";
 
+const DAY: Duration = Duration::from_secs(86_400);
+
 #[derive(Args)]
 pub struct Arguments {
-    /// Traces recorded by m-mem, or of one key a line; plain, gzip or zstd. Several are replayed as one, in order
+    /// Traces in any known format; plain, gzip or zstd. Several are replayed as one, in order
     #[arg(required = true, value_name = "TRACE")]
     traces: Vec<PathBuf>,
 
@@ -29,13 +36,17 @@ pub struct Arguments {
     #[arg(long, required = true, value_delimiter = ',', ignore_case = true)]
     policy: Vec<PolicyName>,
 
-    /// Hoard sizes, separated by commas: a number of files (100) or a size (500MB, 2GiB)
+    /// Hoard sizes, separated by commas: a number of files (100), a size (500MB, 2GiB) or a share of the live bytes (10%)
     #[arg(long, required = true, value_delimiter = ',', value_parser = TypedCapacity::parse)]
     capacity: Vec<TypedCapacity>,
 
     /// How to score
     #[arg(long, default_value = "cache")]
     mode: Mode,
+
+    /// How long each disconnection lasts in disconnect mode, such as 8h or 7d [default: 1d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_length)]
+    length: Option<Duration>,
 
     /// Count every access, also those of search tools and those to caches and temporary files
     #[arg(long)]
@@ -51,22 +62,30 @@ pub struct Arguments {
 enum Mode {
     /// Start empty, admit the file at every miss, and evict by the policy
     Cache,
+    /// Fill the hoard at the start of each UTC day, from the past alone, and fetch nothing during it
+    Disconnect,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum PolicyName {
     /// Evict the file used least recently
     Lru,
+    /// Evict the file used least often
+    Lfu,
     /// Evict the file needed last; it knows the future, and for a number of files no policy does better
     Opt,
     /// Hybrid priority, which weighs recency, frequency and active period
     Hp,
+    /// Learn the user's habits, and weigh size, folders and co-use
+    Adaptive,
 }
 
 impl PolicyName {
     fn policy(self) -> Policy {
         match self {
             Self::Lru => Policy::LeastRecent,
+            Self::Lfu => Policy::LeastFrequent,
+            Self::Adaptive => Policy::Adaptive,
             Self::Opt => Policy::Optimal,
             Self::Hp => Policy::HybridPriority(Parameters::default()),
         }
@@ -90,6 +109,11 @@ impl TypedCapacity {
     }
 }
 
+fn parse_length(text: &str) -> Result<Duration, &'static str> {
+    let length = humantime::parse_duration(text).ok().filter(|length| length.as_secs() > 0);
+    length.ok_or("write a duration of a second or more, such as 8h or 7d")
+}
+
 #[derive(Serialize)]
 struct Report {
     mode: Mode,
@@ -109,9 +133,19 @@ struct Row {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<String> {
+    if arguments.length.is_some() && matches!(arguments.mode, Mode::Cache) {
+        let advice = "--length is the length of a disconnection; add --mode disconnect, or leave it out\n";
+        clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, advice).exit();
+    }
     let report = score(arguments)?;
+    if report.results.iter().any(|row| row.score.disconnections.is_some_and(|all| all.days == 1)) {
+        eprintln!(
+            "warning: the whole trace falls in one disconnection, which starts with nothing to hoard; \
+             give a shorter --length, or use --mode cache if the trace has no times"
+        );
+    }
     let Totals { references, without_size, .. } = report.totals;
-    if without_size > 0 && arguments.capacity.iter().any(|capacity| matches!(capacity.value, Capacity::Bytes(_))) {
+    if without_size > 0 && arguments.capacity.iter().any(|capacity| capacity.value.counts_bytes()) {
         eprintln!(
             "warning: {without_size} of {references} references have no size and count as one byte each; \
              a number of files, such as --capacity 100, needs no sizes"
@@ -124,7 +158,11 @@ fn score(arguments: &Arguments) -> anyhow::Result<Report> {
     let asked: Vec<(PolicyName, &TypedCapacity)> =
         arguments.policy.iter().flat_map(|&name| arguments.capacity.iter().map(move |size| (name, size))).collect();
     let runs: Vec<_> = asked.iter().map(|(name, capacity)| (name.policy(), capacity.value)).collect();
-    let mut replay = Replay::new(&runs, (!arguments.no_filters).then(Filters::defaults));
+    let filters = (!arguments.no_filters).then(Filters::defaults);
+    let mut replay = match arguments.mode {
+        Mode::Cache => Replay::new(&runs, filters),
+        Mode::Disconnect => Replay::disconnected(&runs, arguments.length.unwrap_or(DAY), filters),
+    };
     let tally = input::read(&arguments.traces, |event| Ok(replay.feed(event)?))?;
     let totals = replay.totals();
 
@@ -141,6 +179,7 @@ impl Report {
     fn to_text(&self) -> String {
         let has_sizes = self.totals.without_size < self.totals.references;
         let rows = self.results.iter().map(|Row { policy, capacity, score }| {
+            let all = score.disconnections.unwrap_or_default();
             [
                 policy.clone(),
                 capacity.clone(),
@@ -148,15 +187,30 @@ impl Report {
                 score.hits.to_string(),
                 percent(score.hits, score.references),
                 percent(score.hit_bytes, if has_sizes { score.referenced_bytes } else { 0 }),
+                format!("{} of {}", all.days_without_miss, all.days),
+                if has_sizes { ByteSize(all.mean_miss_free_bytes as u64).to_string() } else { "-".to_owned() },
             ]
         });
-        let headings = ["policy", "capacity", "references", "hits", "hit ratio", "byte hit ratio"];
+        let headings = [
+            "policy",
+            "capacity",
+            "references",
+            "hits",
+            "hit ratio",
+            "byte hit ratio",
+            "days without a miss",
+            "mean miss-free size",
+        ];
+        let table = match self.mode {
+            Mode::Disconnect => table::render(headings, rows.collect()),
+            Mode::Cache => {
+                let [headings @ .., _, _] = headings;
+                table::render(headings, rows.map(|[cells @ .., _, _]| cells).collect())
+            }
+        };
         format!(
-            "{}\nRecords: {} read, {} unreadable, {} filtered out.\n",
-            table::render(headings, rows.collect()),
-            self.tally.records,
-            self.tally.unreadable,
-            self.totals.filtered
+            "{table}\nRecords: {} read, {} unreadable, {} filtered out.\n",
+            self.tally.records, self.tally.unreadable, self.totals.filtered
         )
     }
 }

@@ -55,7 +55,7 @@ impl HybridPriority {
         let hoard_files = match capacity {
             Capacity::Files(files) => files.max(1) as f64,
             // Estimated at the first reference.
-            Capacity::Bytes(_) => 1.0,
+            Capacity::Bytes(_) | Capacity::Share { .. } => 1.0,
         };
         Self {
             parameters,
@@ -81,7 +81,8 @@ impl HybridPriority {
         self.order.set(file, (priority.into(), history.last));
     }
 
-    fn estimate_hoard_files(&mut self, budget_bytes: u64) {
+    fn estimate_hoard_files(&mut self) {
+        let budget_bytes = self.capacity.limit(self.total_bytes);
         self.next_estimate = self.clock + self.order.len() as u64;
         let mean_bytes = (self.total_bytes as f64 / self.order.len() as f64).max(1.0);
         let estimate = (budget_bytes as f64 / mean_bytes).max(1.0);
@@ -110,10 +111,8 @@ impl Ranker for HybridPriority {
         *slot = Some(new);
         self.total_bytes = self.total_bytes - u128::from(old.size_bytes) + u128::from(size_bytes);
         self.place(file, new);
-        if let Capacity::Bytes(budget_bytes) = self.capacity
-            && self.clock >= self.next_estimate
-        {
-            self.estimate_hoard_files(budget_bytes);
+        if self.capacity.counts_bytes() && self.clock >= self.next_estimate {
+            self.estimate_hoard_files();
         }
     }
 

@@ -24,6 +24,10 @@ impl<K: Copy + Ord> Order<K> {
         }
     }
 
+    pub fn key(&self, file: FileId) -> Option<K> {
+        self.keys.get(file.0 as usize).copied().flatten()
+    }
+
     pub fn len(&self) -> usize {
         self.sorted.len()
     }

@@ -69,7 +69,7 @@ impl Foresight {
                 Step::Reference { file, size_bytes } => {
                     cache.reference(&Reference { file, path: b"", size_bytes, time: Timestamp(0), count: 1 });
                 }
-                Step::Delete(file) => cache.remove(file),
+                Step::Delete(file) => cache.delete(file),
             }
         }
         cache.score()

@@ -1,0 +1,114 @@
+//! The adaptive ranker: each day it learns which files this user came back to, and ranks by the chance of use for
+//! the room taken. `docs/ranking.md` explains it. The same calls always give the same rankings.
+
+mod companions;
+mod day;
+mod eviction;
+mod features;
+mod groups;
+mod heat;
+mod history;
+mod lessons;
+mod model;
+mod random;
+
+use ubidata_traces::Timestamp;
+
+use super::{FileId, Ranker, Reference};
+use crate::capacity::Capacity;
+use day::Day;
+pub(crate) use eviction::AdaptiveEvictor;
+use history::History;
+use lessons::Lessons;
+use model::Model;
+
+/// Dividing by size gives the fewest missed files, and ignoring it the fewest missed bytes. This lies between.
+const SIZE_EXPONENT: f32 = 0.75;
+
+/// The model learns about the next day only. For the rest of this one, a file in use right now is taken to be this
+/// much likelier, as a natural logarithm; an hour later, half as much.
+const IN_USE_BONUS: f32 = 1.0;
+
+const HOUR_SECONDS: f32 = 3600.0;
+
+/// Keeps nothing on disk: fed the same uses again, oldest first, it learns the same habits.
+pub struct Adaptive {
+    weighs_size: bool,
+    /// As of the start of `today`, so that it can be asked what it would have predicted.
+    history: History,
+    today: Day,
+    lessons: Lessons,
+    model: Model,
+}
+
+impl Adaptive {
+    /// Only the capacity's unit matters: a large file costs more under a byte budget.
+    pub fn new(capacity: Capacity) -> Self {
+        Self {
+            weighs_size: capacity.counts_bytes(),
+            history: History::default(),
+            today: Day::new(i64::MIN),
+            lessons: Lessons::default(),
+            model: Model::new(features::prior()),
+        }
+    }
+
+    /// Learns from today, makes it history, and starts the day with this number.
+    fn start_day(&mut self, number: i64) {
+        let ended = std::mem::replace(&mut self.today, Day::new(number));
+        if !ended.is_empty() {
+            self.lessons.learn(&self.history, &ended, &mut self.model);
+            self.history.record(&ended);
+        }
+    }
+
+    fn rank(&self, history: &History, now: Timestamp) -> Vec<FileId> {
+        let view = features::View::new(history, now);
+        let mut worths = Vec::with_capacity(history.live().len());
+        for (file, past) in history.files() {
+            let mut worth = self.model.predict(&view.describe(past));
+            if self.today.has(file) {
+                worth += IN_USE_BONUS / (1.0 + past.idle_seconds(now) / HOUR_SECONDS);
+            }
+            if self.weighs_size {
+                worth -= SIZE_EXPONENT * view.log_size(past);
+            }
+            worths.push((worth, past.last_time, file));
+        }
+        worths.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then((b.1, b.2).cmp(&(a.1, a.2))));
+        worths.into_iter().map(|(.., file)| file).collect()
+    }
+}
+
+impl Ranker for Adaptive {
+    fn observe(&mut self, reference: &Reference) {
+        if reference.count == 0 {
+            return;
+        }
+        let number = day::number(reference.time);
+        if number > self.today.number {
+            self.start_day(number);
+        }
+        self.today.add(reference);
+    }
+
+    fn forget(&mut self, file: FileId) {
+        self.today.forget(file);
+        self.history.forget(file);
+    }
+
+    fn ranking(&mut self, now: Timestamp) -> Vec<FileId> {
+        let number = day::number(now);
+        if number > self.today.number {
+            self.start_day(number);
+        }
+        // A use dated in the future, by a wrong clock, must not keep the day from ever ending.
+        self.today.number = number;
+        if self.today.is_empty() {
+            return self.rank(&self.history, now);
+        }
+        let mut with_today = self.history.clone();
+        with_today.record(&self.today);
+        self.rank(&with_today, now)
+    }
+}
