@@ -11,6 +11,7 @@ mod ls;
 mod mount;
 mod offline;
 mod pin;
+mod programs;
 mod progress;
 mod rescue;
 mod resolve;
@@ -18,6 +19,7 @@ mod restore;
 mod status;
 mod sync;
 mod unmount;
+mod why;
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
@@ -57,9 +59,7 @@ enum Command {
     Unmount,
     Status(status::Status),
     Sync(sync::Sync),
-    /// Fill the hoard now, as before a trip
-    #[command(after_help = "Example:\n  m-mem hoard && m-mem offline")]
-    Hoard,
+    Hoard(hoard::Hoard),
     /// Disconnect from the server, until `m-mem online`
     #[command(after_help = "Example:\n  m-mem offline")]
     Offline,
@@ -76,6 +76,8 @@ enum Command {
     #[command(after_help = "Example:\n  m-mem evict ~/UbiData/films")]
     Evict(Paths),
     Ls(ls::Ls),
+    Why(why::Why),
+    Programs(programs::Programs),
     Conflicts(conflicts::Conflicts),
     Resolve(resolve::Resolve),
     History(history::History),
@@ -115,7 +117,9 @@ impl Command {
             Self::Unmount => unmount::run(state),
             Self::Status(status) => status.run(state),
             Self::Sync(sync) => sync.run(state),
-            Self::Hoard => hoard::run(state),
+            Self::Hoard(hoard) => hoard.run(state),
+            Self::Why(why) => why.run(state),
+            Self::Programs(programs) => programs.run(state),
             Self::Offline => offline::run(state, true),
             Self::Online => offline::run(state, false),
             Self::Pin(Paths { paths }) => pin::pin(state, &paths),

@@ -1,6 +1,7 @@
 //! How commands reach a running mount: one line of JSON each way, over a socket in the private state folder.
 
 mod client;
+mod hoarding;
 pub mod messages;
 mod operations;
 mod past;

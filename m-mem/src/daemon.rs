@@ -10,10 +10,10 @@ use anyhow::{Context, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
-use ubidata_filters::Filters;
 use ubidata_traces::Recorder;
 
 use crate::audit::{self, NameList};
+use crate::config::Config;
 use crate::control::{self, Controls};
 use crate::fuse::{self, Invalidator, Mounted, Parts, mount_point};
 use crate::hoard::{Collector, Hoarder};
@@ -45,6 +45,7 @@ impl Daemon {
     pub fn start(state: &State, options: Options) -> anyhow::Result<Self> {
         let signals = prepare_process()?;
         let (folder, lock) = claim(state, &options.folder)?;
+        let config = Config::read(&state.config())?;
         let (membership, embedded) = embedded::membership(state, options.listen.as_deref())?;
         let host: Arc<dyn Host> = Arc::new(SystemHost::default());
         let replica = state.open_replica(&membership.enrolment, host.clone())?;
@@ -60,9 +61,10 @@ impl Daemon {
         let fetcher = Fetcher::new(replica.clone(), link.clone());
         let trace = Recorder::open(&state.trace(), MAX_TRACE_BYTES).context("cannot open the trace")?;
         let engine = Engine::new(replica.clone(), link.clone(), host, membership.enrolment.key);
+        let collector = Arc::new(Collector::new(replica.clone(), &config.filters, trace));
         let parts = Arc::new(Parts {
-            collector: Collector::new(replica.clone(), Filters::defaults(), trace),
-            hoarder: Hoarder::new(replica.clone(), fetcher.clone(), budget_bytes),
+            hoarder: Hoarder::new(replica.clone(), collector.clone(), fetcher.clone(), config.hoard, budget_bytes),
+            collector,
             worker: Worker::default(),
             names: NameList::new(state.name_list()),
             replica,

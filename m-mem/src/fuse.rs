@@ -1,14 +1,16 @@
 //! The kernel's side: a thin adapter from FUSE requests to the replica.
 
+mod adapter;
 mod calls;
 mod convert;
 mod errno;
 mod invalidate;
 pub mod mount_point;
+mod replies;
 mod slow;
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::Mutex;
@@ -17,7 +19,7 @@ use crate::audit::NameList;
 use crate::hoard::{Collector, Hoarder};
 use crate::replica::Replica;
 use crate::sync::{Fetcher, Https, Worker};
-use calls::Adapter;
+use adapter::Adapter;
 
 pub use invalidate::Invalidator;
 
@@ -30,7 +32,7 @@ pub struct Parts {
     pub fetcher: Fetcher,
     pub link: Arc<Https>,
     pub worker: Worker,
-    pub collector: Collector,
+    pub collector: Arc<Collector>,
     pub hoarder: Hoarder,
     pub names: NameList,
 }
@@ -55,7 +57,9 @@ pub fn mount(
     config.mount_options.extend(nix::unistd::geteuid().is_root().then_some(MountOption::Dev));
     config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
     config.n_threads = Some(THREADS);
-    let session = Session::new(Adapter::new(parts.clone())?, at, &config)?;
+    let notifier = Arc::new(OnceLock::new());
+    let session = Session::new(Adapter::new(parts.clone(), notifier.clone())?, at, &config)?;
+    notifier.get_or_init(|| session.notifier());
     let invalidator = Invalidator::new(parts.replica.clone(), session.notifier());
     Ok((Mounted(session), invalidator))
 }

@@ -1,11 +1,15 @@
 //! Hoarding: an open sends an event to the collector, which filters it into the user's profile. The hoarder ranks
 //! the profile and fills the budget.
 
+mod choices;
 mod collector;
 mod hoarder;
+mod processes;
+mod projects;
 mod ranking;
 mod walk;
 
-pub use collector::Collector;
-pub use hoarder::{Hoarder, Report};
+pub use choices::Ground;
+pub use collector::{Caller, Collector, Happening, Named};
+pub use hoarder::{Explanation, Hoarder, Moved, Preview, Report};
 pub use walk::{children, presence, walk};

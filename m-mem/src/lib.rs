@@ -3,6 +3,7 @@
 mod audit;
 mod bell;
 mod cli;
+mod config;
 mod control;
 mod daemon;
 mod disk;

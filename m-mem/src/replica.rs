@@ -30,6 +30,7 @@ mod selection;
 mod settle;
 mod standing;
 mod store;
+mod usage;
 mod view;
 
 use std::cell::Cell;

@@ -111,6 +111,10 @@ impl State {
         self.root.join("server")
     }
 
+    pub fn config(&self) -> PathBuf {
+        self.config.join("config.toml")
+    }
+
     pub fn local_only(&self) -> PathBuf {
         self.config.join("local-only")
     }

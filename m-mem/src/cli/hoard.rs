@@ -7,10 +7,39 @@ use super::progress::{self, Measure};
 use super::{counted, say};
 use crate::control::Client;
 use crate::control::messages::{Request, Status};
-use crate::hoard::Report;
+use crate::hoard::{Moved, Preview, Report};
+use crate::paths::printable;
 use crate::state::State;
 
-pub fn run(state: &State) -> anyhow::Result<()> {
+/// Fill the hoard now, as before a trip
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  m-mem hoard && m-mem offline\n  m-mem hoard --dry-run")]
+pub struct Hoard {
+    /// Only show what would come and go
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Hoard {
+    pub fn run(self, state: &State) -> anyhow::Result<()> {
+        if self.dry_run { preview(state) } else { fill(state) }
+    }
+}
+
+fn preview(state: &State) -> anyhow::Result<()> {
+    let Preview { fetch, evict } = Client(state).ask(&Request::PreviewHoard)?;
+    for (verb, files) in [("fetch", &fetch), ("evict", &evict)] {
+        for Moved { path, bytes } in files {
+            say(format!("{verb} {:>10}  {}", ByteSize(*bytes).to_string(), printable(&path.0)))?;
+        }
+    }
+    let [fetch, evict] = [fetch, evict].map(|files| {
+        format!("{} ({})", counted(files.len() as u64, "file"), ByteSize(files.iter().map(|file| file.bytes).sum()))
+    });
+    say(format!("Would fetch {fetch} and evict {evict}."))
+}
+
+fn fill(state: &State) -> anyhow::Result<()> {
     let report: Report = progress::ask(state, &Request::Hoard, Measure::Bytes)?;
     let status: Status = Client(state).ask(&Request::Status)?;
     let (used, budget, fetched) =

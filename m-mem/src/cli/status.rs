@@ -8,6 +8,8 @@ use crate::control::messages::{self, Request};
 use crate::paths::printable;
 use crate::state::State;
 
+const MISSES_SHOWN: usize = 10;
+
 /// Show the connection, the changes that wait, and the hoard
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  m-mem status --json")]
@@ -47,16 +49,18 @@ impl Status {
         if status.conflicts > 0 {
             row("Conflicts", format!("{}; run `m-mem conflicts`", status.conflicts))?;
         }
-        let to_fetch =
-            (status.to_fetch_bytes > 0).then(|| format!(", {} still to fetch", ByteSize(status.to_fetch_bytes)));
-        row(
-            "Hoard",
-            format!(
-                "{} of {}{}",
-                ByteSize(status.hoard_bytes),
-                ByteSize(status.budget_bytes),
-                to_fetch.unwrap_or_default()
-            ),
-        )
+        row("Hoard", format!("{} of {}", ByteSize(status.hoard_bytes), ByteSize(status.budget_bytes)))?;
+        let readiness = match status.to_fetch_bytes {
+            0 => "to go offline: all that was chosen is here".into(),
+            bytes => {
+                format!("{}%: {} still to fetch; `m-mem hoard` waits for it", status.ready_percent, ByteSize(bytes))
+            }
+        };
+        row("Ready", readiness)?;
+        status.misses.iter().take(MISSES_SHOWN).try_for_each(|path| row("Missed", path.clone()))?;
+        match status.misses.len().saturating_sub(MISSES_SHOWN) {
+            0 => Ok(()),
+            more => row("Missed", format!("and {more} more; --json lists them")),
+        }
     }
 }

@@ -19,6 +19,9 @@ pub enum Request {
         timeout: Option<Duration>,
     },
     Hoard,
+    PreviewHoard,
+    Why(RawText),
+    ReloadFilters,
     SetOffline(bool),
     Pin(RawText),
     Unpin(RawText),
@@ -50,6 +53,10 @@ pub struct Status {
     pub budget_bytes: u64,
     /// What the hoarder has chosen and not yet fetched.
     pub to_fetch_bytes: u64,
+    /// How much of what the hoarder has chosen is here.
+    pub ready_percent: u64,
+    /// Files that were wanted offline and are still not here, latest first.
+    pub misses: Vec<String>,
     pub mount: String,
     pub server: String,
     pub user: String,

@@ -31,7 +31,7 @@ pub struct Controls {
     pub parts: Arc<Parts>,
     pub invalidator: Invalidator,
     pub folder: PathBuf,
-    state: State,
+    pub(super) state: State,
     unmounting: Mutex<()>,
 }
 
@@ -50,6 +50,9 @@ impl Controls {
             Request::Status => to_value(self.status()?),
             Request::Sync { timeout } => to_value(self.sync(timeout)?),
             Request::Hoard => to_value(self.hoard()?),
+            Request::PreviewHoard => to_value(self.preview_hoard()?),
+            Request::Why(path) => to_value(self.why(&path)?),
+            Request::ReloadFilters => to_value(self.reload_filters()?),
             Request::SetOffline(offline) => to_value(self.set_offline(offline)?),
             Request::Pin(path) => to_value(self.pin(&path)?),
             Request::Unpin(path) => to_value(self.unpin(&path)?),
@@ -73,13 +76,16 @@ impl Controls {
     }
 
     fn status(&self) -> anyhow::Result<Status> {
-        let Parts { replica, link, worker, hoarder, .. } = &*self.parts;
+        let Parts { replica, link, worker, hoarder, collector, .. } = &*self.parts;
+        collector.flush_misses()?;
         let (Membership { enrolment, address, .. }, connection) = (self.membership()?, link.is_connected());
         let stuck = worker.stuck().into_iter().map(|file| StuckFile { path: lossy(&file.path), reason: file.reason });
         let problem =
             connection.as_ref().err().map(ToString::to_string).or(worker.failure().map(|failure| failure.message));
         let mut replica = replica.lock();
         Ok(Status {
+            misses: replica.open_misses()?.iter().map(|path| lossy(path)).collect(),
+            ready_percent: hoarder.ready_percent(),
             connected: matches!(connection, Ok(true)),
             problem,
             pending: replica.count_pending()?,
@@ -154,7 +160,7 @@ impl Controls {
         Ok(inside.map_err(outside)?.as_os_str().as_bytes())
     }
 
-    fn holding(&self, path: &RawText) -> anyhow::Result<Holding> {
+    pub(super) fn holding(&self, path: &RawText) -> anyhow::Result<Holding> {
         let replica = self.parts.replica.lock();
         match replica.resolve(self.inside(path)?).and_then(|ino| replica.holding(ino)) {
             Err(Error::NotFound | Error::NotFolder) => bail!("{} does not exist; check the path", printable(&path.0)),

@@ -1,126 +1,27 @@
 //! Each FUSE request, as a call on the replica. The kernel has checked permissions already, and keeps file locks itself.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use nix::libc;
 use ubidata_protocol::limits::MAX_NAME_BYTES;
-use ubidata_traces::Action;
 
-use super::convert::{self, Mounter, NO_ENTRY};
-use super::slow::Slow;
-use super::{Parts, errno};
+use super::adapter::Adapter;
+use super::convert::{self, NO_ENTRY};
+use super::errno;
+use super::replies::{GENERATION, TTL, empty, sized};
 use crate::disk::Seek;
-use crate::replica::{
-    self, Access, AttributeChange, Attributes, CacheFile, Error, Ino, NewNode, RenameMode, Replica, XattrMode,
-};
+use crate::hoard::{Caller, Happening};
+use crate::replica::{Access, AttributeChange, Ino, NewNode, RenameMode, XattrMode};
 
-/// Every change that the kernel did not make itself is pushed to it.
-const TTL: Duration = Duration::from_secs(24 * 60 * 60);
-const GENERATION: Generation = Generation(0);
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
-/// About what fits in the kernel's buffer.
-const LISTED_AT_ONCE: usize = 32;
 const BLOCK_BYTES: u64 = 4096;
-
-pub(super) struct Adapter {
-    parts: Arc<Parts>,
-    slow: Arc<Slow>,
-    mounter: Mounter,
-}
-
-impl Adapter {
-    pub fn new(parts: Arc<Parts>) -> std::io::Result<Self> {
-        Ok(Self { slow: Slow::start(parts.clone())?, parts, mounter: Mounter::current() })
-    }
-
-    /// For calls that never wait.
-    fn ask<T>(&self, call: impl FnOnce(&mut Replica) -> replica::Result<T>) -> Result<T, Errno> {
-        call(&mut self.parts.replica.lock()).map_err(|error| errno::of_replica(&error))
-    }
-
-    /// For calls that change something, and may have to wait first.
-    fn change<T>(
-        &self,
-        call: impl Fn(&mut Replica) -> replica::Result<T> + Send + 'static,
-        answer: impl FnOnce(Result<T, Errno>) + Send + 'static,
-    ) {
-        let (first, parts) = (call(&mut self.parts.replica.lock()), self.parts.clone());
-        self.slow.settle(
-            first,
-            || call,
-            move |outcome| {
-                answer(outcome);
-                parts.worker.note_change();
-            },
-        );
-    }
-
-    fn make(&self, parent: INodeNo, name: &OsStr, new: NewNode<'static>, mode: u32, owner: Owner, reply: ReplyEntry) {
-        let (name, owner) = (name.as_bytes().to_vec(), self.mounter.owner(owner));
-        self.change(move |replica| replica.make(Ino(parent.0), &name, new, mode as u16, owner), self.entry(reply));
-    }
-
-    fn entry(&self, reply: ReplyEntry) -> impl FnOnce(Result<Attributes, Errno>) + use<> {
-        let mounter = self.mounter;
-        move |outcome| match outcome {
-            Ok(attributes) => reply.entry(&TTL, &mounter.attr(&attributes), GENERATION),
-            Err(errno) => reply.error(errno),
-        }
-    }
-
-    fn attr(&self, reply: ReplyAttr) -> impl FnOnce(Result<Attributes, Errno>) + use<> {
-        let mounter = self.mounter;
-        move |outcome| match outcome {
-            Ok(attributes) => reply.attr(&TTL, &mounter.attr(&attributes)),
-            Err(errno) => reply.error(errno),
-        }
-    }
-}
-
-fn empty(reply: ReplyEmpty) -> impl FnOnce(Result<(), Errno>) {
-    move |outcome| match outcome {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn sized(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
-    match outcome {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() <= room as usize => reply.data(&bytes),
-        Ok(_) => reply.error(Errno::ERANGE),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_bytes(reply: ReplyData, file: &CacheFile, offset: u64, size: u32) {
-    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-    BUFFER.with_borrow_mut(|buffer| {
-        buffer.resize(buffer.len().max(size as usize), 0);
-        match file.handle().and_then(|handle| handle.read_at(offset, &mut buffer[..size as usize])) {
-            Ok(count) => reply.data(&buffer[..count]),
-            Err(error) => reply.error(errno::of_replica(&error.into())),
-        }
-    });
-}
-
-fn write(replica: &mut Replica, ino: Ino, offset: u64, bytes: &[u8], flags: WriteFlags) -> replica::Result<()> {
-    replica.write(ino, offset, bytes)?;
-    if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-        replica.drop_privileges(ino)?;
-    }
-    Ok(())
-}
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
@@ -137,12 +38,12 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.ask(|replica| replica.lookup(Ino(parent.0), name.as_bytes())) {
             Err(Errno::ENOENT) => reply.entry(&TTL, &NO_ENTRY, GENERATION),
-            outcome => self.entry(reply)(outcome),
+            outcome => self.mounter.entry_reply(reply)(outcome),
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.attr(reply)(self.ask(|replica| replica.attributes(Ino(ino.0))));
+        self.mounter.attr_reply(reply)(self.ask(|replica| replica.attributes(Ino(ino.0))));
     }
 
     fn setattr(
@@ -173,7 +74,7 @@ impl Filesystem for Adapter {
             modified: modified.map(convert::moment),
             drop_privileges,
         };
-        self.change(move |replica| replica.set_attributes(Ino(ino.0), change), self.attr(reply));
+        self.change(move |replica| replica.set_attributes(Ino(ino.0), change), self.mounter.attr_reply(reply));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -206,18 +107,22 @@ impl Filesystem for Adapter {
             (name.as_bytes().to_vec(), target.as_os_str().as_bytes().to_vec(), self.mounter.owner(owner));
         self.change(
             move |replica| replica.make(Ino(parent.0), &name, NewNode::Symlink(&target), 0o777, owner),
-            self.entry(reply),
+            self.mounter.entry_reply(reply),
         );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        self.change(move |replica| replica.link(Ino(ino.0), Ino(parent.0), &name), self.entry(reply));
+        self.change(move |replica| replica.link(Ino(ino.0), Ino(parent.0), &name), self.mounter.entry_reply(reply));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.as_bytes().to_vec();
-        self.change(move |replica| replica.remove_file(Ino(parent.0), &name), empty(reply));
+        let (name, parts) = (name.as_bytes().to_vec(), self.parts.clone());
+        let deleted = Happening::Deleted((Ino(parent.0), name.clone()));
+        self.change(
+            move |replica| replica.remove_file(Ino(parent.0), &name),
+            move |outcome| empty(reply)(outcome.map(|()| parts.collector.note(deleted, Caller::ANYONE))),
+        );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -242,11 +147,17 @@ impl Filesystem for Adapter {
             _ if flags.is_empty() => RenameMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (name, new_name) = (name.as_bytes().to_vec(), new_name.as_bytes().to_vec());
-        let (parts, thread) = (self.parts.clone(), request.pid());
+        let (from, to) = ((Ino(parent.0), name.as_bytes().to_vec()), (Ino(new_parent.0), new_name.as_bytes().to_vec()));
+        let (parts, caller) = (self.parts.clone(), Caller::of(request.pid()));
+        let renamed = Happening::Renamed(from.clone(), to.clone());
         self.change(
-            move |replica| replica.rename((Ino(parent.0), &name), (Ino(new_parent.0), &new_name), mode),
-            move |outcome| empty(reply)(outcome.map(|ino| parts.collector.note(ino, Action::Write, thread))),
+            move |replica| replica.rename((from.0, &from.1), (to.0, &to.1), mode),
+            move |outcome| {
+                empty(reply)(outcome.map(|ino| {
+                    parts.collector.note(renamed, Caller::ANYONE);
+                    parts.collector.note(Happening::Written(ino), caller);
+                }));
+            },
         );
     }
 
@@ -262,51 +173,16 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, owner, access) =
-            (name.as_bytes().to_vec(), self.mounter.owner(owner), convert::access(flags & !libc::O_TRUNC));
-        let (parts, thread, mounter) = (self.parts.clone(), request.pid(), self.mounter);
-        let call =
-            move |replica: &mut Replica| match replica.make(Ino(parent.0), &name, NewNode::File, mode as u16, owner) {
-                // Another device made it a moment ago. On this error the kernel looks again, and opens that file.
-                Err(Error::Exists) if flags & libc::O_EXCL == 0 => Err(Error::Stale),
-                made => made.and_then(|attributes| replica.open_handle(attributes.ino, access).map(|()| attributes)),
-            };
-        self.change(call, move |outcome| match outcome {
-            Ok(attributes) => {
-                parts.collector.note(attributes.ino, Action::Write, thread);
-                reply.created(&TTL, &mounter.attr(&attributes), GENERATION, convert::handle(access), OPENED);
-            }
-            Err(errno) => reply.error(errno),
-        });
+        self.create_file(request.pid(), (Ino(parent.0), name.as_bytes().to_vec()), mode as u16, flags, owner, reply);
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, drop_privileges: bool, reply: ReplyOpen) {
-        let (ino, access) = (Ino(ino.0), convert::access(flags.0));
-        self.parts.collector.note(
-            ino,
-            if access == Access::Read { Action::Read } else { Action::Write },
-            request.pid(),
-        );
-        let call = move |replica: &mut Replica| {
-            if drop_privileges {
-                replica.drop_privileges(ino)?;
-            }
-            replica.open_handle(ino, access)
-        };
-        let first = call(&mut self.parts.replica.lock());
-        self.slow.settle(
-            first,
-            || call,
-            move |outcome| match outcome {
-                Ok(()) => reply.opened(convert::handle(access), OPENED),
-                Err(errno) => reply.error(errno),
-            },
-        );
+        self.open_file(request.pid(), Ino(ino.0), convert::access(flags.0), drop_privileges, reply);
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -315,18 +191,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let call =
-            move |replica: &mut Replica| replica.readable(Ino(ino.0), offset..offset.saturating_add(size.into()));
-        let first = call(&mut self.parts.replica.lock());
-        self.slow.settle(
-            first,
-            || call,
-            move |outcome| match outcome {
-                Ok(Some(file)) => send_bytes(reply, &file, offset, size),
-                Ok(None) => reply.data(&[]),
-                Err(errno) => reply.error(errno),
-            },
-        );
+        self.read_file(request.pid(), Ino(ino.0), offset, size, reply);
     }
 
     fn write(
@@ -341,19 +206,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (ino, len, parts) = (Ino(ino.0), bytes.len() as u32, self.parts.clone());
-        let first = write(&mut self.parts.replica.lock(), ino, offset, bytes, flags);
-        let again = || {
-            let bytes = bytes.to_vec();
-            move |replica: &mut Replica| write(replica, ino, offset, &bytes, flags)
-        };
-        self.slow.settle(first, again, move |outcome| match outcome {
-            Ok(()) => {
-                reply.written(len);
-                parts.worker.note_change();
-            }
-            Err(errno) => reply.error(errno),
-        });
+        self.write_file(Ino(ino.0), offset, bytes, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), reply);
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
@@ -407,30 +260,8 @@ impl Filesystem for Adapter {
         reply.error(Errno::ENOSYS);
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let listed = self.ask(|replica| {
-            let dots =
-                [(1, ".", ino), (2, "..", if offset < 2 { INodeNo(replica.parent(Ino(ino.0))?.0) } else { ino })];
-            for (cookie, name, ino) in dots.into_iter().filter(|(cookie, ..)| *cookie > offset) {
-                _ = reply.add(ino, cookie, name, &TTL, &fuser::FileAttr { ino, ..NO_ENTRY }, GENERATION);
-            }
-            let mut after = offset;
-            while let children @ [.., last] = &replica.list(Ino(ino.0), after, LISTED_AT_ONCE)?[..] {
-                let full = children.iter().any(|child| {
-                    let attr = self.mounter.attr(&child.attributes);
-                    reply.add(attr.ino, child.cookie, OsStr::from_bytes(child.name.as_bytes()), &TTL, &attr, GENERATION)
-                });
-                if full || children.len() < LISTED_AT_ONCE {
-                    break;
-                }
-                after = last.cookie;
-            }
-            Ok(())
-        });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+        self.list(ino, offset, reply);
     }
 
     /// Writes land on the disk that holds the state, so its figures are the true ones.

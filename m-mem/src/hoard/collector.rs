@@ -1,57 +1,91 @@
 //! Records what is opened and by which program, and counts what passes the filters as use.
 
-use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
-use ubidata_filters::{Filters, Verdict};
-use ubidata_protocol::Moment;
+use parking_lot::{Mutex, RwLock};
+use ubidata_filters::{Filters, Rules, Surroundings, Verdict};
+use ubidata_protocol::{Moment, NodeId};
 use ubidata_traces::{Action, Event, Process, Recorder, Timestamp};
 
+use super::processes::{self, Families};
 use crate::bell::Bell;
 use crate::replica::{self, Ino, Replica};
 
 /// Past this, events are dropped: the mount never waits for the collector.
 const MAX_QUEUED: usize = 32_768;
-const EVENTS_AT_ONCE: usize = 64;
-/// By then an editor's temporary file has its real name.
+const USES_AT_ONCE: usize = 64;
+/// By then an editor's temporary file has its real name, and a sweep has shown itself.
 const GATHER: Duration = Duration::from_secs(2);
 
-struct Opened {
-    ino: Ino,
-    action: Action,
-    time: Moment,
-    process: Option<Process>,
+/// A folder, and a name in it.
+pub type Named = (Ino, Vec<u8>);
+
+pub enum Happening {
+    Read(Ino),
+    Written(Ino),
+    /// The content was not here, and could not be fetched.
+    Missed(Ino),
+    Deleted(Named),
+    Renamed(Named, Named),
+}
+
+/// The program behind a request.
+#[derive(Clone)]
+pub struct Caller(Option<Process>);
+
+impl Caller {
+    /// Call while `thread` still waits for the kernel.
+    pub fn of(thread: u32) -> Self {
+        Self(processes::program(thread).map(|program| Process { pid: thread, program }))
+    }
+
+    /// Where only a name changes, it does not matter who did it.
+    pub const ANYONE: Self = Self(None);
 }
 
 pub struct Collector {
     replica: Arc<Mutex<Replica>>,
-    queue: Mutex<Vec<Opened>>,
+    queue: Mutex<Vec<(Happening, Moment, Caller)>>,
+    families: Mutex<Families>,
     bell: Bell,
+    /// The filters that remember what has happened.
     judge: Mutex<(Filters, Recorder)>,
+    /// The same rules, for questions that must not wait for a batch.
+    rules: RwLock<Filters>,
 }
 
 impl Collector {
-    pub fn new(replica: Arc<Mutex<Replica>>, filters: Filters, trace: Recorder) -> Self {
-        Self { replica, queue: Mutex::default(), bell: Bell::default(), judge: Mutex::new((filters, trace)) }
+    pub fn new(replica: Arc<Mutex<Replica>>, rules: &Rules, trace: Recorder) -> Self {
+        let (judge, rules) = (Mutex::new((Filters::new(rules), trace)), RwLock::new(Filters::new(rules)));
+        Self { replica, queue: Mutex::default(), families: Mutex::default(), bell: Bell::default(), judge, rules }
     }
 
-    /// Call while `thread` still waits for the kernel, or it may be gone.
-    pub fn note(&self, ino: Ino, action: Action, thread: u32) {
-        // Only the link is read. Following it could lead into this mount, and wait for this very thread.
-        let program =
-            std::fs::read_link(format!("/proc/{thread}/exe")).ok().map(|path| path.into_os_string().into_vec());
-        let process = program.map(|path| {
-            let path = path.strip_suffix(b" (deleted)").unwrap_or(&path);
-            Process { pid: thread, program: path.rsplit(|&byte| byte == b'/').next().unwrap_or(path).to_vec() }
-        });
+    pub fn set_rules(&self, rules: &Rules) {
+        self.judge.lock().0 = Filters::new(rules);
+        *self.rules.write() = Filters::new(rules);
+    }
+
+    /// A thumbnailer or an indexer, for which nothing is downloaded.
+    pub fn is_passer_by(&self, caller: &Caller) -> bool {
+        caller.0.as_ref().is_some_and(|process| self.rules.read().is_passer_by(&process.program))
+    }
+
+    /// Whether use of a file could count, whoever used it.
+    pub fn judge_path(&self, path: &[u8]) -> Verdict {
+        self.rules.read().judge_path(path, self)
+    }
+
+    pub fn note(&self, happening: Happening, caller: Caller) {
+        if let (Happening::Read(_), Some(process)) = (&happening, &caller.0) {
+            self.families.lock().note_open(process.pid);
+        }
         // A millisecond keeps the order well enough, and the zeros compress.
         let now = Moment::from(SystemTime::now());
         let time = Moment::new(now.seconds(), now.nanos() - now.nanos() % 1_000_000);
         let mut queue = self.queue.lock();
         if queue.len() < MAX_QUEUED {
-            queue.push(Opened { ino, action, time, process });
+            queue.push((happening, time, caller));
         }
         self.bell.ring();
     }
@@ -69,35 +103,90 @@ impl Collector {
         }
     }
 
+    /// Makes sure that a miss that a user has just met is on record.
+    pub fn flush_misses(&self) -> replica::Result<()> {
+        let missed = self.queue.lock().iter().any(|(happening, ..)| matches!(happening, Happening::Missed(_)));
+        if missed { self.flush().map(drop) } else { Ok(()) }
+    }
+
     /// Judges the events so far. Returns whether any counted.
     pub fn flush(&self) -> replica::Result<bool> {
         let (filters, trace) = &mut *self.judge.lock();
         let queued = std::mem::take(&mut *self.queue.lock());
-        let mut counted = false;
-        for slice in queued.chunks(EVENTS_AT_ONCE) {
-            let mut used = Vec::new();
-            for opened in slice {
-                let Some(file) = self.replica.lock().describe_file(opened.ino)? else { continue };
-                let (action, process) = (opened.action.clone(), opened.process.clone());
-                let event = Event {
-                    time: Timestamp(opened.time.seconds()),
-                    action,
-                    path: file.path,
-                    size_bytes: Some(file.size_bytes),
-                    process,
-                };
-                // The trace is for study. Hoarding goes on without it.
-                trace.record(&event).unwrap_or_else(|error| tracing::debug!("could not write the trace: {error}"));
-                if matches!(filters.judge(&event), Verdict::Counts) {
-                    used.push((file.lineage, opened.time));
-                }
+        let (mut events, mut files) = (Vec::new(), Vec::new());
+        for (happening, time, caller) in queued {
+            let missed = matches!(happening, Happening::Missed(_));
+            if let Some((event, lineage)) = self.describe(happening, time, caller)? {
+                events.push(event);
+                files.push(lineage.map(|lineage| (lineage, time, missed)));
             }
-            if !used.is_empty() {
-                self.replica.lock().note_uses(&used)?;
-                counted = true;
+        }
+        filters.foresee(&events, self);
+        let (mut used, mut missed) = (Vec::new(), Vec::new());
+        for (event, file) in events.iter().zip(files) {
+            // The trace is for study. Hoarding goes on without it.
+            trace.record(event).unwrap_or_else(|error| tracing::debug!("could not write the trace: {error}"));
+            if let (Verdict::Counts, Some((lineage, time, was_missed))) = (filters.judge_in(event, self), file) {
+                if was_missed { missed.push((lineage, time)) } else { used.push((lineage, time)) }
             }
         }
         trace.flush().unwrap_or_else(|error| tracing::debug!("could not write the trace: {error}"));
-        Ok(counted)
+        used.chunks(USES_AT_ONCE).try_for_each(|slice| self.replica.lock().note_uses(slice))?;
+        missed.chunks(USES_AT_ONCE).try_for_each(|slice| self.replica.lock().note_misses(slice))?;
+        Ok(!used.is_empty() || !missed.is_empty())
+    }
+
+    /// `None` if the file has gone since, or is local-only. A use comes with its file's lineage.
+    fn describe(
+        &self,
+        happening: Happening,
+        time: Moment,
+        caller: Caller,
+    ) -> replica::Result<Option<(Event, Option<NodeId>)>> {
+        let process = caller.0.map(|process| Process { pid: self.families.lock().process(process.pid), ..process });
+        let event =
+            |action, path, size_bytes| Event { time: Timestamp(time.seconds()), action, path, size_bytes, process };
+        let mut replica = self.replica.lock();
+        let (ino, action) = match happening {
+            Happening::Read(ino) | Happening::Missed(ino) => (ino, Action::Read),
+            Happening::Written(ino) => (ino, Action::Write),
+            Happening::Deleted((folder, name)) => {
+                return Ok(replica.path_in(folder, &name)?.map(|path| (event(Action::Delete, path, None), None)));
+            }
+            Happening::Renamed(from, to) => {
+                let paths = replica.path_in(from.0, &from.1)?.zip(replica.path_in(to.0, &to.1)?);
+                return Ok(paths.map(|(from, to)| (event(Action::Rename { to }, from, None), None)));
+            }
+        };
+        Ok(replica
+            .describe_file(ino)?
+            .map(|file| (event(action, file.path, Some(file.size_bytes)), Some(file.lineage))))
+    }
+}
+
+impl Surroundings for Collector {
+    fn exists(&self, path: &[u8]) -> bool {
+        self.replica.lock().resolve(path).is_ok()
+    }
+
+    fn files_in(&self, folder: &[u8]) -> Option<u64> {
+        let replica = self.replica.lock();
+        replica.resolve(folder).and_then(|folder| replica.count_files(folder)).ok()
+    }
+
+    fn ancestors(&self, pid: u32) -> Vec<Vec<u8>> {
+        self.families.lock().ancestors(pid)
+    }
+
+    fn mode_and_owner(&self, path: &[u8]) -> Option<(u32, u32)> {
+        let mut replica = self.replica.lock();
+        let found = replica.resolve(path).and_then(|ino| replica.attributes(ino)).ok()?;
+        let format = match found.kind {
+            replica::Kind::File => nix::libc::S_IFREG,
+            replica::Kind::Folder => nix::libc::S_IFDIR,
+            replica::Kind::Symlink => nix::libc::S_IFLNK,
+            replica::Kind::Special { format, .. } => format,
+        };
+        Some((format | u32::from(found.mode), found.uid.unwrap_or(nix::unistd::geteuid().as_raw())))
     }
 }

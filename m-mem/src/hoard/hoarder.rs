@@ -1,20 +1,21 @@
-//! Fills the budget: pins first, then by rank, each file that still fits. What is not chosen stays until its space is needed.
+//! Fills the budget with what was chosen. What is not chosen stays until its space is needed.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 use ubidata_protocol::limits::PAGE_BYTES;
-use ubidata_protocol::{Moment, NodeId, Version};
+use ubidata_protocol::{Moment, NodeId, RawText, Version};
 use ubidata_traces::Timestamp;
 
+use super::Collector;
+use super::choices::{Choices, Ground, ToFetch};
 use super::ranking::Ranking;
-use super::walk;
 use crate::bell::Bell;
-use crate::replica::{self, Choice, Holding, Keep, Presence, Replica, Wanted};
+use crate::config;
+use crate::replica::{self, Keep, Replica};
 use crate::sync::{Fetcher, SyncError};
 
 /// The pause between passes is this many times what choosing took, so a large profile costs a small share of a core.
@@ -24,17 +25,19 @@ const FILES_AT_ONCE: usize = 1024;
 
 pub struct Hoarder {
     replica: Arc<Mutex<Replica>>,
+    collector: Arc<Collector>,
     fetcher: Fetcher,
     budget_bytes: u64,
     /// Held for a whole pass.
     ranking: Mutex<Ranking>,
     /// Commands that wait for a background pass to give way.
     commands_waiting: AtomicUsize,
+    chosen_bytes: AtomicU64,
     bytes_to_fetch: AtomicU64,
     bell: Bell,
 }
 
-#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Report {
     pub files: u64,
     pub fetched_bytes: u64,
@@ -43,40 +46,54 @@ pub struct Report {
     pub missing: u64,
 }
 
-#[derive(Default)]
-struct Choices {
-    wanted: BTreeMap<NodeId, Keep>,
-    versions: BTreeSet<Version>,
-    /// With how many bytes each still needs.
-    to_fetch: Vec<(Wanted, Keep, u64)>,
-    bytes: u64,
-    pinned_bytes: u64,
+/// What a pass would do.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Preview {
+    pub fetch: Vec<Moved>,
+    pub evict: Vec<Moved>,
 }
 
-impl Choices {
-    fn take(&mut self, holding: &Holding, keep: Keep, budget_bytes: u64) {
-        let Some(file) = holding.file.filter(|file| !self.versions.contains(&file.version)) else { return };
-        let size = match holding.presence {
-            // It is counted already, with all else that is unsent.
-            Presence::Pending => 0,
-            Presence::Hoarded => holding.bytes,
-            _ => file.content.size,
-        };
-        if keep == Keep::Pinned || (self.bytes + size <= budget_bytes && holding.choice != Some(Choice::Evicted)) {
-            self.bytes += size;
-            self.versions.insert(file.version);
-            self.wanted.entry(holding.lineage).or_insert(keep);
-            if matches!(holding.presence, Presence::Partial | Presence::Remote) {
-                self.to_fetch.push((file, keep, size.saturating_sub(holding.bytes)));
-            }
-        }
-    }
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Moved {
+    pub path: RawText,
+    pub bytes: u64,
+}
+
+pub struct Explanation {
+    /// `None` if the file is not chosen.
+    pub ground: Option<Ground>,
+    /// From 1.
+    pub rank: Option<usize>,
+    pub ranked: usize,
 }
 
 impl Hoarder {
-    pub fn new(replica: Arc<Mutex<Replica>>, fetcher: Fetcher, budget_bytes: u64) -> Self {
-        let (ranking, bell) = (Mutex::new(Ranking::new(budget_bytes)), Bell::default());
-        Self { replica, fetcher, budget_bytes, ranking, commands_waiting: 0.into(), bytes_to_fetch: 0.into(), bell }
+    pub fn new(
+        replica: Arc<Mutex<Replica>>,
+        collector: Arc<Collector>,
+        fetcher: Fetcher,
+        settings: config::Hoard,
+        budget_bytes: u64,
+    ) -> Self {
+        let (ranking, bell) = (Mutex::new(Ranking::new(settings, budget_bytes)), Bell::default());
+        let (commands_waiting, chosen_bytes, bytes_to_fetch) = Default::default();
+        Self {
+            replica,
+            collector,
+            fetcher,
+            budget_bytes,
+            ranking,
+            commands_waiting,
+            chosen_bytes,
+            bytes_to_fetch,
+            bell,
+        }
+    }
+
+    /// How much of what was last chosen is here, rounded down.
+    pub fn ready_percent(&self) -> u64 {
+        let chosen = self.chosen_bytes.load(Ordering::Relaxed);
+        (chosen.saturating_sub(self.bytes_to_fetch()) * 100).checked_div(chosen).unwrap_or(100)
     }
 
     pub fn budget_bytes(&self) -> u64 {
@@ -126,29 +143,34 @@ impl Hoarder {
         self.fill(self.choose(&mut ranking)?, &|| true)
     }
 
+    pub fn preview(&self) -> replica::Result<Preview> {
+        let mut ranking = self.take_turn();
+        let choices = self.choose(&mut ranking)?;
+        let mut preview = Preview::default();
+        for ToFetch { file, bytes, .. } in &choices.to_fetch {
+            let described = self.replica.lock().describe_lineage(file.lineage)?;
+            preview.fetch.extend(described.map(|file| Moved { path: RawText(file.path), bytes: *bytes }));
+        }
+        let going = self.replica.lock().would_evict(self.budget_bytes.saturating_sub(choices.bytes_to_fetch()))?;
+        preview.evict.extend(going.into_iter().map(|(path, bytes)| Moved { path: RawText(path), bytes }));
+        Ok(preview)
+    }
+
+    pub fn explain(&self, lineage: NodeId) -> replica::Result<Explanation> {
+        let Choices { mut grounds, ranked, .. } = self.choose(&mut self.take_turn())?;
+        let rank = ranked.iter().position(|other| *other == lineage).map(|index| index + 1);
+        Ok(Explanation { ground: grounds.remove(&lineage), rank, ranked: ranked.len() })
+    }
+
     fn choose(&self, ranking: &mut Ranking) -> replica::Result<Choices> {
         let ranked = ranking.update(&self.replica, Timestamp(Moment::from(SystemTime::now()).seconds()))?;
-        let mut choices = Choices::default();
-        let pins = self.replica.lock().pins()?;
-        for pin in pins {
-            let tops = self.replica.lock().holdings(pin)?;
-            for top in tops {
-                walk(&self.replica, top, |holding| {
-                    choices.take(&holding, Keep::Pinned, self.budget_bytes);
-                    ControlFlow::Continue(())
-                })?;
-            }
-        }
-        choices.pinned_bytes = choices.bytes;
-        choices.bytes += self.replica.lock().unsent_bytes()?;
-        for lineage in ranked {
-            let holdings = self.replica.lock().holdings(lineage)?;
-            holdings.iter().rev().for_each(|holding| choices.take(holding, Keep::Ranked, self.budget_bytes));
-        }
-        let mut after = Some(Version::NONE);
+        let choices = Choices::make(&self.replica, &self.collector, ranked, self.budget_bytes)?;
+        let (keeps, mut after) = (choices.keeps(), Some(Version::NONE));
         while let Some(version) = after {
-            after = self.replica.lock().set_keep(version, &choices.wanted)?;
+            after = self.replica.lock().set_keep(version, &keeps)?;
         }
+        self.chosen_bytes.store(choices.bytes, Ordering::Relaxed);
+        self.bytes_to_fetch.store(choices.bytes_to_fetch(), Ordering::Relaxed);
         Ok(choices)
     }
 
@@ -156,30 +178,31 @@ impl Hoarder {
     fn fill(&self, choices: Choices, go_on: &dyn Fn() -> bool) -> Result<Report, SyncError> {
         let bases = self.replica.lock().drop_idle_bases()?;
         self.make_room(0)?;
-        let mut report =
-            Report { files: choices.versions.len() as u64, pinned_bytes: choices.pinned_bytes, ..Report::default() };
-        let total: u64 = choices.to_fetch.iter().map(|(.., bytes)| bytes).sum();
-        self.bytes_to_fetch.store(total, Ordering::Relaxed);
+        let (files, total) = (choices.versions.len() as u64, choices.bytes_to_fetch());
+        let mut report = Report { files, pinned_bytes: choices.pinned_bytes, ..Report::default() };
 
         let mut rest = &choices.to_fetch[..];
-        while let Some((_, keep, _)) = rest.first().filter(|_| go_on()) {
+        while let Some(first) = rest.first().filter(|_| go_on()) {
             let mut bytes = 0;
-            let fits = rest.iter().take(FILES_AT_ONCE).take_while(|(_, other, needed)| {
-                bytes += needed;
-                other == keep && bytes <= PAGE_BYTES as u64
+            let fits = rest.iter().take(FILES_AT_ONCE).take_while(|next| {
+                bytes += next.bytes;
+                next.keep == first.keep && bytes <= PAGE_BYTES as u64
             });
             let page;
             (page, rest) = rest.split_at(fits.count().max(1));
             let growth =
-                page.iter().map(|(file, _, needed)| needed.saturating_sub(*bases.get(&file.lineage).unwrap_or(&0)));
+                page.iter().map(|next| next.bytes.saturating_sub(*bases.get(&next.file.lineage).unwrap_or(&0)));
             self.make_room(growth.sum())?;
-            let files = page.iter().map(|(file, ..)| (*file, 0..file.content.size));
-            let missing = self.fetcher.fetch(files, *keep, &mut |bytes| {
+            let files = page.iter().map(|next| (next.file, 0..next.file.content.size));
+            let missing = self.fetcher.fetch(files, first.keep, &mut |bytes| {
                 report.fetched_bytes += bytes;
                 self.bytes_to_fetch.store(total.saturating_sub(report.fetched_bytes), Ordering::Relaxed);
                 go_on()
             })?;
             report.missing += missing.len() as u64;
+        }
+        if go_on() {
+            self.replica.lock().forget_old_misses()?;
         }
         self.make_room(0)?;
         Ok(report)

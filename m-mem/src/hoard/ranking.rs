@@ -2,14 +2,16 @@
 
 use std::collections::HashMap;
 
-use hoard_analyzer::{Capacity, FileId, HybridPriority, Parameters, Ranker, Reference};
+use hoard_analyzer::{FileId, Ranker, Reference};
 use parking_lot::Mutex;
 use ubidata_protocol::NodeId;
 use ubidata_traces::Timestamp;
 
+use crate::config;
 use crate::replica::{self, Replica};
 
 pub(super) struct Ranking {
+    settings: config::Hoard,
     budget_bytes: u64,
     ranker: Box<dyn Ranker>,
     files: HashMap<NodeId, FileId>,
@@ -17,16 +19,16 @@ pub(super) struct Ranking {
 }
 
 impl Ranking {
-    pub fn new(budget_bytes: u64) -> Self {
-        let ranker = Box::new(HybridPriority::new(Parameters::default(), Capacity::Bytes(budget_bytes)));
-        Self { budget_bytes, ranker, files: HashMap::new(), lineages: Vec::new() }
+    pub fn new(settings: config::Hoard, budget_bytes: u64) -> Self {
+        let ranker = settings.new_ranker(budget_bytes);
+        Self { settings, budget_bytes, ranker, files: HashMap::new(), lineages: Vec::new() }
     }
 
     /// Best first.
     pub fn update(&mut self, replica: &Mutex<Replica>, now: Timestamp) -> replica::Result<Vec<NodeId>> {
         let (uses, whole) = replica.lock().take_uses()?;
         if whole {
-            *self = Self::new(self.budget_bytes);
+            *self = Self::new(self.settings.clone(), self.budget_bytes);
         }
         for used in uses {
             // A use can come before its file does, or outlive it.

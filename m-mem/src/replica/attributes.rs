@@ -149,13 +149,12 @@ impl Replica {
         self.attributes(ino)
     }
 
-    /// What a write by anyone but root does to the set-id bits.
-    pub fn drop_privileges(&mut self, ino: Ino) -> Result<()> {
+    /// What a write by anyone but root does to the set-id bits. Returns whether there were any.
+    pub fn drop_privileges(&mut self, ino: Ino) -> Result<bool> {
         if self.inode(ino)?.node.mode & 0o6000 == 0 {
-            return Ok(());
+            return Ok(false);
         }
-        self.stale.push(super::Stale::Attributes(ino));
-        self.set_attributes(ino, AttributeChange { drop_privileges: true, ..AttributeChange::default() }).map(drop)
+        self.set_attributes(ino, AttributeChange { drop_privileges: true, ..AttributeChange::default() }).map(|_| true)
     }
 
     /// Unhashed content takes its time from its file. Returns true if no operation has to carry the time.

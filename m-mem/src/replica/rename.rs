@@ -1,9 +1,10 @@
 //! Renames, also those that take a file from synced to local-only or back.
 
-use ubidata_protocol::{Node, Operation, Place, Version};
+use ubidata_protocol::{Effect, Node, Operation, Place, Tree, Version};
 
 use super::drafts::OldBytes;
 use super::store::{BlobState, Ino, Inode, Locality};
+use super::view::Layer;
 use super::{Error, Replica, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -112,12 +113,22 @@ impl Replica {
     }
 
     fn exchange(&mut self, one: &Inode, here: &End, other: &Inode, there: &End) -> Result<()> {
-        if self.crosses(one, here, there)? | self.crosses(other, there, here)? || one.is_synced() != other.is_synced() {
+        if self.crosses(one, here, there)? | self.crosses(other, there, here)? {
             return Err(Error::CrossesBoundary);
+        } else if other.is_synced() && !one.is_synced() {
+            return self.exchange(other, there, one, here);
         }
         self.transact(|replica| {
-            let entries = (replica.entry_of(one, &here.place)?, replica.entry_of(other, &there.place)?);
-            replica.record(Operation::Exchange { one: entries.0, other: entries.1 }, one.is_synced())?;
+            let (from, to) = (replica.entry_of(one, &here.place)?, replica.entry_of(other, &there.place)?);
+            if one.is_synced() == other.is_synced() {
+                replica.record(Operation::Exchange { one: from, other: to }, one.is_synced())?;
+            } else {
+                // Other devices know only the synced one, so to them it is a move.
+                replica.view(Layer::Local, None).apply(&Effect::Unlink { place: to.place.clone() })?;
+                replica.record(Operation::Move { to: to.place, from, replaces: None }, true)?;
+                let link = Effect::Link { place: here.place.clone(), node: other.node.id };
+                replica.view(Layer::Local, None).apply(&link)?;
+            }
             replica.after_move(one, &here.place, &there.place)?;
             replica.after_move(other, &there.place, &here.place)
         })

@@ -11,6 +11,7 @@ mod offline;
 mod ordinary_user;
 mod pins;
 mod posix;
+mod prediction;
 mod privacy;
 mod rig;
 mod safety;

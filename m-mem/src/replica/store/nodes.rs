@@ -216,6 +216,18 @@ impl Store {
         self.number(sql, (folder.as_bytes(), limit))
     }
 
+    pub fn count_files(&self, folder: NodeId) -> Result<u64> {
+        self.number("SELECT count(*) FROM entries WHERE parent = ? AND NOT folder", [folder.as_bytes()])
+    }
+
+    /// The files with no content here, among the `limit` nodes that came last.
+    pub fn newest_remote(&self, limit: usize) -> Result<Vec<Ino>> {
+        let sql = "SELECT ino FROM (SELECT * FROM nodes ORDER BY ino DESC LIMIT ?) AS newest
+                   WHERE size > 0 AND grave IS NULL AND NOT absent
+                   AND NOT EXISTS (SELECT 1 FROM blobs WHERE version = newest.version)";
+        self.all(sql, [limit], |row| row.get(0).map(Ino))
+    }
+
     pub fn has_children(&self, folder: NodeId) -> Result<bool> {
         self.exists("SELECT 1 FROM entries WHERE parent = ?", [folder.as_bytes()])
     }

@@ -2,9 +2,11 @@
 
 use rusqlite::Row;
 use ubidata_protocol::messages::{MAX_PROFILE_USES, Use};
-use ubidata_protocol::{DeviceId, NodeId};
+use ubidata_protocol::{DeviceId, Moment, NodeId};
 
 use super::{Result, Store, bytes_moment, moment_bytes};
+
+const MISSES_KEPT: usize = 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Choice {
@@ -49,6 +51,25 @@ impl Store {
         let sql = "DELETE FROM uses WHERE (day, lineage) < (SELECT day, lineage FROM uses
                    ORDER BY day DESC, lineage DESC LIMIT 1 OFFSET ?)";
         self.run(sql, [MAX_PROFILE_USES]).map(drop)
+    }
+
+    pub fn uses_of(&self, lineage: NodeId) -> Result<Vec<Use>> {
+        self.all("SELECT device, lineage, at, count FROM uses WHERE lineage = ?", [lineage.as_bytes()], read_use)
+    }
+
+    pub fn put_miss(&self, lineage: NodeId, at: Moment) -> Result<()> {
+        self.run("REPLACE INTO misses VALUES (?, ?)", (lineage.as_bytes(), moment_bytes(at)))?;
+        let sql = "DELETE FROM misses WHERE lineage IN (SELECT lineage FROM misses ORDER BY at DESC LIMIT -1 OFFSET ?)";
+        self.run(sql, [MISSES_KEPT]).map(drop)
+    }
+
+    /// Latest first.
+    pub fn misses(&self) -> Result<Vec<NodeId>> {
+        self.all("SELECT lineage FROM misses ORDER BY at DESC", [], |row| row.get(0).map(NodeId::from_bytes))
+    }
+
+    pub fn drop_misses_before(&self, time: Moment) -> Result<()> {
+        self.run("DELETE FROM misses WHERE at < ?", [moment_bytes(time)]).map(drop)
     }
 
     pub fn choice(&self, lineage: NodeId) -> Result<Option<Choice>> {

@@ -125,4 +125,7 @@ CREATE TABLE uses (
 ) WITHOUT ROWID;
 CREATE INDEX unsent_uses ON uses (day) WHERE unsent;
 
+-- Files that were wanted offline and were not here.
+CREATE TABLE misses (lineage BLOB PRIMARY KEY, at BLOB NOT NULL) WITHOUT ROWID;
+
 CREATE TABLE choices (lineage BLOB PRIMARY KEY, pinned INTEGER NOT NULL) WITHOUT ROWID;

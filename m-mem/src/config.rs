@@ -1,0 +1,71 @@
+//! The user's settings, in `config.toml`. There need be no such file.
+
+use std::path::Path;
+
+use anyhow::{Context, anyhow};
+use hoard_analyzer::{Adaptive, Capacity, HybridPriority, Parameters, Ranker};
+use serde::Deserialize;
+use ubidata_filters::Rules;
+
+#[derive(Default, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub hoard: Hoard,
+    pub filters: Rules,
+}
+
+#[derive(Default, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Hoard {
+    ranker: RankerName,
+    hp: Parameters,
+}
+
+#[derive(Default, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum RankerName {
+    #[default]
+    Adaptive,
+    Hp,
+}
+
+impl Hoard {
+    pub fn new_ranker(&self, budget_bytes: u64) -> Box<dyn Ranker> {
+        match self.ranker {
+            RankerName::Adaptive => Box::new(Adaptive::new(Capacity::Bytes(budget_bytes))),
+            RankerName::Hp => Box::new(HybridPriority::new(self.hp, Capacity::Bytes(budget_bytes))),
+        }
+    }
+}
+
+impl Config {
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        Self::parse(&crate::text_file::read(path)?.unwrap_or_default(), path)
+    }
+
+    fn parse(text: &str, path: &Path) -> anyhow::Result<Self> {
+        toml::from_str(text).map_err(|error| {
+            let line =
+                error.span().map_or(1, |span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
+            anyhow!("{}, line {line}: {}; mend or delete that line", path.display(), error.message().trim())
+        })
+    }
+
+    /// Adds a program to the filters, and leaves the rest of the file as its user wrote it.
+    pub fn filter_program(path: &Path, program: &str) -> anyhow::Result<()> {
+        let text = crate::text_file::read(path)?.unwrap_or_default();
+        Self::parse(&text, path)?;
+        let mut document: toml_edit::DocumentMut = text.parse()?;
+        let programs = document["filters"].or_insert(toml_edit::table())["programs"]
+            .or_insert(toml_edit::value(toml_edit::Array::new()));
+        let programs = programs.as_array_mut().context("filters.programs is not a list")?;
+        if programs.iter().all(|known| known.as_str() != Some(program)) {
+            programs.push(program);
+        }
+        let (text, draft) = (document.to_string(), path.with_extension("new"));
+        Self::parse(&text, path)?;
+        let folder = path.parent().map_or(Ok(()), std::fs::create_dir_all);
+        let written = folder.and_then(|()| std::fs::write(&draft, text)).and_then(|()| std::fs::rename(draft, path));
+        written.with_context(|| format!("cannot write {}", path.display()))
+    }
+}

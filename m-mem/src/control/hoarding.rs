@@ -1,0 +1,96 @@
+//! The commands that explain the hoard.
+
+use anyhow::bail;
+use bytesize::ByteSize;
+use ubidata_filters::Verdict;
+use ubidata_protocol::RawText;
+
+use super::Controls;
+use crate::config::Config;
+use crate::hoard::{self, Explanation, Ground, Preview};
+use crate::paths::printable;
+use crate::replica::{Choice, Holding, Presence};
+
+impl Controls {
+    pub(super) fn reload_filters(&self) -> anyhow::Result<()> {
+        self.parts.collector.flush()?;
+        self.parts.collector.set_rules(&Config::read(&self.state.config())?.filters);
+        Ok(())
+    }
+
+    pub(super) fn preview_hoard(&self) -> anyhow::Result<Preview> {
+        self.parts.collector.flush()?;
+        Ok(self.parts.hoarder.preview()?)
+    }
+
+    /// A sentence a line.
+    pub(super) fn why(&self, path: &RawText) -> anyhow::Result<Vec<String>> {
+        self.parts.collector.flush()?;
+        let holding = self.holding(path)?;
+        let presence = hoard::presence(&self.parts.replica, holding.clone())?;
+        let mut lines = vec![describe(presence, holding.is_folder).to_owned()];
+        let pinned_above = self.parts.replica.lock().pinned_above(holding.ino)?;
+        match (holding.choice, pinned_above) {
+            _ if presence == Presence::Local => return Ok(lines),
+            (Some(Choice::Pinned), _) => lines.push("It is pinned, so it is always kept.".into()),
+            (_, Some(folder)) => {
+                lines.push(format!("The folder /{} is pinned, so it is always kept.", printable(folder)))
+            }
+            _ if holding.is_folder => {
+                lines.push("Its files are chosen one by one; ask about one of them, or pin the folder.".into())
+            }
+            _ if holding.file.is_none() => lines.push("It has no content to fetch.".into()),
+            _ => lines.extend(self.grounds(&holding, self.inside(path)?)?),
+        }
+        Ok(lines)
+    }
+
+    fn grounds(&self, holding: &Holding, path: &[u8]) -> anyhow::Result<Vec<String>> {
+        let Some(file) = holding.file else { bail!("it has no content") };
+        let Explanation { ground, rank, ranked } = self.parts.hoarder.explain(holding.lineage)?;
+        let uses = self.parts.replica.lock().uses_of(holding.lineage)?;
+        let budget = ByteSize(self.parts.hoarder.budget_bytes());
+
+        let history = match (rank, uses.iter().map(|row| row.at).max(), self.parts.collector.judge_path(path)) {
+            (Some(rank), Some(last), _) => {
+                let count: u64 = uses.iter().map(|row| u64::from(row.count)).sum();
+                format!("It ranks {rank} of {ranked}. Uses on your devices: {count}, the last on {}.", last.date())
+            }
+            (.., Verdict::Excluded(reason)) => {
+                format!("A filter keeps its use from counting: {}.", printable(reason.to_string()))
+            }
+            _ => "It has no rank: no device has used it, or only programs that are filtered, such as grep.".into(),
+        };
+        let verdict = match ground {
+            Some(Ground::Pinned) => "Another of its names is pinned, so it is always kept.".into(),
+            Some(Ground::Missed) => "It was missed offline, so it comes before the ranked files.".into(),
+            Some(Ground::Ranked) => format!("That is high enough for the budget of {budget}."),
+            Some(Ground::Project(folder)) => {
+                format!("It is kept with the project in /{}, which is in use.", printable(folder))
+            }
+            Some(Ground::New) => "It is new, and there is room for it.".into(),
+            None if holding.choice == Some(Choice::Evicted) => {
+                "You evicted it, so it stays away until it is next used or pinned.".into()
+            }
+            None if holding.presence != Presence::Remote => {
+                "It is not chosen, and stays only until its space is needed.".into()
+            }
+            None if file.content.size > budget.0 => {
+                format!("It is larger than the budget of {budget}. Pin it to keep it anyway.")
+            }
+            None => format!("Other files fill the budget of {budget} first. Pin it, or raise --budget."),
+        };
+        Ok(vec![history, verdict])
+    }
+}
+
+fn describe(presence: Presence, is_folder: bool) -> &'static str {
+    match (presence, is_folder) {
+        (Presence::Hoarded, _) => "It is hoarded: all of it is on this device.",
+        (Presence::Partial, _) => "It is partly on this device.",
+        (Presence::Remote, _) => "It is not hoarded: its content is only on the server.",
+        (Presence::Pending, false) => "It has changes that are not on the server yet, so it is never evicted.",
+        (Presence::Pending, true) => "It holds changes that are not on the server yet.",
+        (Presence::Local, _) => "It is local-only: it never leaves this device, and is never evicted.",
+    }
+}

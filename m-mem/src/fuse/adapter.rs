@@ -1,0 +1,198 @@
+//! How a request is served: at once where it can be, and otherwise on a slow lane. Opens also go to the collector.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{
+    Errno, FopenFlags, INodeNo, Notifier, Owner, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyOpen,
+    ReplyWrite,
+};
+use nix::libc;
+
+use super::convert::{self, Mounter, NO_ENTRY};
+use super::replies::{GENERATION, TTL, send_bytes};
+use super::slow::Slow;
+use super::{Parts, errno};
+use crate::hoard::{Caller, Happening, Named};
+use crate::replica::{self, Access, Error, Ino, Need, NewNode, Replica};
+
+const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+/// About what fits in the kernel's buffer.
+const LISTED_AT_ONCE: usize = 32;
+
+pub(super) struct Adapter {
+    pub parts: Arc<Parts>,
+    pub slow: Arc<Slow>,
+    pub mounter: Mounter,
+    /// Set once mounted.
+    notifier: Arc<OnceLock<Notifier>>,
+}
+
+impl Adapter {
+    pub fn new(parts: Arc<Parts>, notifier: Arc<OnceLock<Notifier>>) -> std::io::Result<Self> {
+        Ok(Self { slow: Slow::start(parts.clone())?, parts, mounter: Mounter::current(), notifier })
+    }
+
+    /// For calls that never wait.
+    pub fn ask<T>(&self, call: impl FnOnce(&mut Replica) -> replica::Result<T>) -> Result<T, Errno> {
+        call(&mut self.parts.replica.lock()).map_err(|error| errno::of_replica(&error))
+    }
+
+    /// For calls that change something, and may have to wait first.
+    pub fn change<T>(
+        &self,
+        call: impl Fn(&mut Replica) -> replica::Result<T> + Send + 'static,
+        answer: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) {
+        let (first, parts) = (call(&mut self.parts.replica.lock()), self.parts.clone());
+        let answer = move |outcome| {
+            answer(outcome);
+            parts.worker.note_change();
+        };
+        self.slow.settle(first, || call, answer);
+    }
+
+    /// For calls that want a file's content. Nothing is fetched for a passer-by, and a miss is remembered.
+    fn with_content<T>(
+        &self,
+        thread: u32,
+        ino: Ino,
+        call: impl Fn(&mut Replica) -> replica::Result<T> + Send + 'static,
+        answer: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) {
+        let first = call(&mut self.parts.replica.lock());
+        if !matches!(first, Err(Error::Needs(Need::Fetch(..)))) {
+            return self.slow.settle(first, || call, answer);
+        }
+        let (caller, parts) = (Caller::of(thread), self.parts.clone());
+        if parts.collector.is_passer_by(&caller) {
+            return answer(Err(Errno::ENETDOWN));
+        }
+        let answer = move |outcome| {
+            if matches!(outcome, Err(Errno::ENETDOWN)) {
+                parts.collector.note(Happening::Missed(ino), caller);
+            }
+            answer(outcome);
+        };
+        self.slow.settle(first, || call, answer);
+    }
+
+    pub fn make(
+        &self,
+        parent: INodeNo,
+        name: &OsStr,
+        new: NewNode<'static>,
+        mode: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, owner) = (name.as_bytes().to_vec(), self.mounter.owner(owner));
+        let call = move |replica: &mut Replica| replica.make(Ino(parent.0), &name, new, mode as u16, owner);
+        self.change(call, self.mounter.entry_reply(reply));
+    }
+
+    pub fn create_file(
+        &self,
+        thread: u32,
+        (parent, name): Named,
+        mode: u16,
+        flags: i32,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (owner, access) = (self.mounter.owner(owner), convert::access(flags & !libc::O_TRUNC));
+        let (parts, caller, mounter) = (self.parts.clone(), Caller::of(thread), self.mounter);
+        let call = move |replica: &mut Replica| match replica.make(parent, &name, NewNode::File, mode, owner) {
+            // Another device made it a moment ago. On this error the kernel looks again, and opens that file.
+            Err(Error::Exists) if flags & libc::O_EXCL == 0 => Err(Error::Stale),
+            made => made.and_then(|attributes| replica.open_handle(attributes.ino, access).map(|()| attributes)),
+        };
+        self.change(call, move |outcome| match outcome {
+            Ok(attributes) => {
+                parts.collector.note(Happening::Written(attributes.ino), caller);
+                reply.created(&TTL, &mounter.attr(&attributes), GENERATION, convert::handle(access), OPENED);
+            }
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    pub fn open_file(&self, thread: u32, ino: Ino, access: Access, drop_privileges: bool, reply: ReplyOpen) {
+        let happening = if access == Access::Read { Happening::Read(ino) } else { Happening::Written(ino) };
+        self.parts.collector.note(happening, Caller::of(thread));
+        let unprivileged = self.unprivileged(ino, drop_privileges);
+        let call = move |replica: &mut Replica| unprivileged(replica).and_then(|()| replica.open_handle(ino, access));
+        self.with_content(thread, ino, call, move |outcome| match outcome {
+            Ok(()) => reply.opened(convert::handle(access), OPENED),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    pub fn read_file(&self, thread: u32, ino: Ino, offset: u64, size: u32, reply: ReplyData) {
+        let call = move |replica: &mut Replica| replica.readable(ino, offset..offset.saturating_add(size.into()));
+        self.with_content(thread, ino, call, move |outcome| match outcome {
+            Ok(Some(file)) => send_bytes(reply, &file, offset, size),
+            Ok(None) => reply.data(&[]),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    pub fn write_file(&self, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool, reply: ReplyWrite) {
+        let unprivileged = self.unprivileged(ino, drop_privileges);
+        let write = move |replica: &mut Replica, bytes: &[u8]| {
+            replica.write(ino, offset, bytes).and_then(|()| unprivileged(replica))
+        };
+        let (first, len, parts) =
+            (write(&mut self.parts.replica.lock(), bytes), bytes.len() as u32, self.parts.clone());
+        // The bytes are copied only if the write has to wait.
+        let again = || {
+            let bytes = bytes.to_vec();
+            move |replica: &mut Replica| write(replica, &bytes)
+        };
+        self.slow.settle(first, again, move |outcome| match outcome {
+            Ok(()) => {
+                reply.written(len);
+                parts.worker.note_change();
+            }
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    /// Clears a file's set-id bits, if `asked`. The kernel leaves that to us, yet keeps its cached mode.
+    fn unprivileged(&self, ino: Ino, asked: bool) -> impl Fn(&mut Replica) -> replica::Result<()> + use<> {
+        let notifier = self.notifier.clone();
+        move |replica| {
+            if asked && replica.drop_privileges(ino)? {
+                // For attributes alone the kernel waits for nothing.
+                let _ = notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), -1, 0));
+            }
+            Ok(())
+        }
+    }
+
+    pub fn list(&self, ino: INodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let listed = self.ask(|replica| {
+            let dots =
+                [(1, ".", ino), (2, "..", if offset < 2 { INodeNo(replica.parent(Ino(ino.0))?.0) } else { ino })];
+            for (cookie, name, ino) in dots.into_iter().filter(|(cookie, ..)| *cookie > offset) {
+                _ = reply.add(ino, cookie, name, &TTL, &fuser::FileAttr { ino, ..NO_ENTRY }, GENERATION);
+            }
+            let mut after = offset;
+            while let children @ [.., last] = &replica.list(Ino(ino.0), after, LISTED_AT_ONCE)?[..] {
+                let full = children.iter().any(|child| {
+                    let attr = self.mounter.attr(&child.attributes);
+                    reply.add(attr.ino, child.cookie, OsStr::from_bytes(child.name.as_bytes()), &TTL, &attr, GENERATION)
+                });
+                if full || children.len() < LISTED_AT_ONCE {
+                    break;
+                }
+                after = last.cookie;
+            }
+            Ok(())
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+}
