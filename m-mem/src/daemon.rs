@@ -160,9 +160,11 @@ fn spawn(
 
 fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()> {
     spawn("sync", controls, |controls| {
-        controls.parts.worker.run(engine, &|| {
+        controls.parts.worker.run(engine, &|got_through| {
             tidy(&controls.parts, &controls.invalidator);
-            controls.parts.hoarder.wake();
+            if got_through {
+                controls.parts.hoarder.wake();
+            }
         });
     })?;
     spawn("watch", controls, |controls| controls.parts.worker.watch(&controls.parts.replica, &*controls.parts.link))?;
@@ -177,6 +179,7 @@ fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()
         let disk = parts.replica.lock().disk();
         let swept = disk.keys().map_err(replica::Error::from).and_then(|keys| parts.replica.lock().sweep(keys));
         swept.unwrap_or_else(|error| tracing::warn!("could not sweep the cache: {error}"));
+        parts.hoarder.wake();
         parts.hoarder.run(&|| matches!(parts.link.is_connected(), Ok(true)), &|| tidy(parts, &controls.invalidator));
     })
 }

@@ -102,3 +102,55 @@ impl Trash {
         Ok(true)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use ubidata_delta::Source;
+
+    use super::*;
+    use crate::disk::Folder;
+
+    fn read(snapshot: &Snapshot) -> Vec<u8> {
+        let mut bytes = vec![0; snapshot.size() as usize];
+        // In pieces that straddle the undo file's blocks.
+        for (index, piece) in bytes.chunks_mut(50_001).enumerate() {
+            snapshot.read_at(index as u64 * 50_001, piece).unwrap();
+        }
+        bytes
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(48))]
+
+        /// An edit writes `len` bytes at `at`, or with no `len` sets the size. The base is read after a restart.
+        #[test]
+        fn snapshots_and_the_base_keep_their_bytes_through_any_edits(
+            size in 0..200_000_usize,
+            edits in prop::collection::vec((0..250_000_u64, prop::option::of(1..80_000_usize)), 1..8),
+        ) {
+            let folder = tempfile::tempdir().unwrap();
+            let disk = Arc::new(Folder::new(folder.path().into(), folder.path()).unwrap());
+            let mut cache = Cache::new(disk.clone(), 0);
+            let (key, undo) = (cache.new_key(), cache.new_key());
+            let first: Vec<u8> = (0..size).map(|at| (at % 251) as u8).collect();
+            let (file, mut now, mut snapshots) = (cache.file(key), first.clone(), Vec::new());
+            file.create().and_then(|()| file.fill(0, &first)).unwrap();
+            drop(file.clone().base(undo, size as u64));
+
+            for (turn, (at, len)) in edits.into_iter().enumerate() {
+                snapshots.push((cache.snapshot(key).unwrap(), now.clone()));
+                let (start, bytes) = (at as usize, vec![turn as u8 + 1; len.unwrap_or(0)]);
+                now.resize(len.map_or(start, |len| now.len().max(start + len)), 0);
+                now[start..][..bytes.len()].copy_from_slice(&bytes);
+                match len {
+                    Some(len) => file.edit(at..at + len as u64, |file| file.write_at(at, &bytes)).unwrap(),
+                    None => file.edit(at..u64::MAX, |file| file.set_len(at)).unwrap(),
+                }
+            }
+            prop_assert!(snapshots.iter().all(|(snapshot, then)| read(snapshot) == *then));
+            prop_assert!(read(&cache.snapshot(key).unwrap()) == now);
+            prop_assert!(read(&Cache::new(disk, 1 << 40).file(key).base(undo, size as u64)) == first);
+        }
+    }
+}

@@ -99,8 +99,8 @@ impl Worker {
         self.board.lock().stuck.clone()
     }
 
-    /// Never returns. `after_step` runs whenever the replica may have changed.
-    pub fn run(&self, mut engine: Engine, after_step: &dyn Fn()) {
+    /// Never returns. `after_step` runs whenever the replica may have changed, and is told whether the step got through.
+    pub fn run(&self, mut engine: Engine, after_step: &dyn Fn(bool)) {
         let (mut retry, mut optimised) = (FIRST_RETRY, Instant::now());
         loop {
             let outcome = self.run_round(&mut engine, &mut optimised, after_step);
@@ -131,7 +131,7 @@ impl Worker {
         &self,
         engine: &mut Engine,
         optimised: &mut Instant,
-        after_step: &dyn Fn(),
+        after_step: &dyn Fn(bool),
     ) -> Result<bool, SyncError> {
         let (ticket, urgency) = {
             let board = self.board.lock();
@@ -172,11 +172,11 @@ impl Worker {
     }
 
     /// A round covers what was pending at its start, so it ends even while a program goes on writing.
-    fn run_steps(&self, engine: &mut Engine, urgency: Urgency, after_step: &dyn Fn()) -> Result<bool, SyncError> {
+    fn run_steps(&self, engine: &mut Engine, urgency: Urgency, after_step: &dyn Fn(bool)) -> Result<bool, SyncError> {
         let last = engine.replica.lock().pending_span()?.map(|(_, last)| last);
         loop {
             let step = engine.step(urgency);
-            after_step();
+            after_step(step.is_ok());
             if step.is_ok() {
                 self.board.lock().steps += 1;
                 self.posted.notify_all();

@@ -22,6 +22,14 @@ fn p8_sockets_and_fifos_work_and_stay_here() {
 }
 
 #[test]
+fn p8_a_device_node_works_and_stays_here() {
+    let (_server, desktop, laptop) = pair(&[]);
+    assert_eq!(desktop.sh("mknod zero c 1 5; head -c 3 zero | wc -c; stat -c %t:%T zero"), "3\n1:5");
+    sync([&desktop, &laptop]);
+    assert!(laptop.snapshot().paths().is_empty());
+}
+
+#[test]
 fn a_cache_stays_here_and_is_never_evicted() {
     let (_server, desktop, mut laptop) = pair(&["--budget", "1kB"]);
     laptop.write("p/.cache/big", noise(1, MIB));

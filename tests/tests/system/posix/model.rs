@@ -93,3 +93,10 @@ fn the_mount_does_what_a_plain_folder_does() {
         abort => panic!("{abort}"),
     });
 }
+
+#[test]
+fn regression_a_fifo_is_exchanged_with_a_synced_file() {
+    let exchange = |one, other| Call::Rename(one, other, nix::fcntl::RenameFlags::RENAME_EXCHANGE);
+    let calls = [Call::Save("a", 9), Call::MakeFifo("b"), exchange("b", "a"), Call::Look("b")].map(Step::Call);
+    run(&[&calls[..], &[Step::Sync, Step::Call(exchange("b", "a"))]].concat());
+}
