@@ -32,6 +32,6 @@ pub use proxy::{Fault, Proxy, Traffic};
 pub use server::{Server, pair};
 pub use snapshot::{Entry, Snapshot};
 pub use wait::wait_for;
-pub use world::World;
+pub use world::{World, require_root};
 
 pub mod simulator;

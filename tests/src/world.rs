@@ -137,6 +137,12 @@ impl World {
     }
 }
 
+/// For the few tests that act as another user or make a device.
+#[track_caller]
+pub fn require_root() {
+    assert!(Uid::effective().is_root(), "this test needs root; run `sudo -E make test`");
+}
+
 fn watch(scratch: &Weak<Scratch>, finished: &mpsc::Receiver<()>, deadline: Duration) {
     if finished.recv_timeout(deadline) == Err(RecvTimeoutError::Timeout)
         && let Some(scratch) = scratch.upgrade()

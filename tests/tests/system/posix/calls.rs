@@ -189,6 +189,7 @@ fn p6_any_name_syncs_byte_for_byte() {
 
 #[test]
 fn owners_and_sticky_bits_hold_for_other_users_and_owners_stay_local() {
+    ubidata_tests::require_root();
     let (_server, desktop, laptop) = pair(&["--allow-other"]);
     let nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups";
     laptop.sh(&format!("chmod 755 .; mkdir -m 1777 tmp; echo 1 > tmp/mine; {nobody} sh -c 'echo 2 > tmp/theirs'"));

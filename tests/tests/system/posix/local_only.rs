@@ -23,6 +23,7 @@ fn p8_sockets_and_fifos_work_and_stay_here() {
 
 #[test]
 fn p8_a_device_node_works_and_stays_here() {
+    ubidata_tests::require_root();
     let (_server, desktop, laptop) = pair(&[]);
     assert_eq!(desktop.sh("mknod zero c 1 5; head -c 3 zero | wc -c; stat -c %t:%T zero"), "3\n1:5");
     sync([&desktop, &laptop]);
