@@ -160,6 +160,8 @@ impl Replica {
             rebase_due: false,
         };
         replica.rebase_due = replica.standing()?.holding;
+        // Whoever held a file back has gone. On a full disk this has to wait for the first step of sync.
+        replica.rebase_if_due().or_else(|error| if matches!(error, Error::Full) { Ok(()) } else { Err(error) })?;
         Ok(replica)
     }
 

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use ubidata_protocol::{Effect, Node, NodeId, Place, Tree, reachable, vacant};
+use ubidata_protocol::{Content, Effect, Node, NodeId, Place, Tree, reachable, vacant};
 
 use super::drafts::family_places;
 use super::store::{Key, Position};
@@ -34,34 +34,40 @@ impl Replica {
     /// Returns whether anything had to be put back.
     pub(super) fn restore_held(&self, held: &[Held], witness: &mut Witness) -> Result<bool> {
         let mut view = self.view(Layer::Pending(Position::END), Some(witness));
-        let mut holding = false;
-        for Held(names) in held {
-            if names
-                .iter()
-                .try_fold(true, |all, (place, node)| Ok::<_, super::Error>(all && stands(&view, place, node)?))?
+        let mut standing: Vec<&Held> = held.iter().collect();
+        // Putting one back can take the name that another had been moved to, so look again after each.
+        while let Some(index) = first_disturbed(&view, &standing)? {
+            self.put_held_back(&mut view, standing.remove(index))?;
+        }
+        Ok(standing.len() < held.len())
+    }
+
+    fn put_held_back(&self, view: &mut View, Held(names): &Held) -> Result<()> {
+        let mut names = names.clone();
+        for node in names.iter_mut().filter_map(|(_, node)| node.as_mut()) {
+            // Its own commit may have made a conflict copy, which has the same version, and by now its hash.
+            let forwarded = view.forward(node.seen())?.map(|copy| view.node(copy.node)).transpose()?.flatten();
+            let relatives = self.store.lineage(node.lineage)?.into_iter().map(|inode| inode.node);
+            let copies: Vec<Node> = relatives.chain(forwarded).filter(|copy| copy.version == node.version).collect();
+            if let Some(hashed) = copies.iter().find(|copy| copy.content() != Some(Content::UNHASHED))
+                && node.content() == Some(Content::UNHASHED)
             {
-                continue;
+                (node.body, node.modified) = (hashed.body.clone(), hashed.modified);
             }
-            holding = true;
-            for node in names.iter().filter_map(|(_, node)| node.as_ref()) {
-                // Its own commit may have made a conflict copy, which has the same version.
-                let forwarded = view.forward(node.seen())?;
-                let relatives = self.store.lineage(node.lineage)?.into_iter().map(|inode| inode.node.seen());
-                let copies = relatives.chain(forwarded).filter(|copy| copy.version == node.version);
-                for id in [node.id].into_iter().chain(copies.map(|copy| copy.node)) {
-                    view.places(id)?.iter().try_for_each(|place| hide(&mut view, place))?;
-                }
-            }
-            for (place, node) in names {
-                let place = reachable(&mut view, &self.author(), place)?;
-                hide(&mut view, &place)?;
-                if let Some(node) = node {
-                    view.apply(&Effect::Put(node.clone()))?;
-                    view.apply(&Effect::Link { place, node: node.id })?;
-                }
+            for id in [node.id].into_iter().chain(copies.iter().map(|copy| copy.id)) {
+                view.places(id)?.iter().try_for_each(|place| hide(view, place))?;
             }
         }
-        Ok(holding)
+        for (place, node) in names {
+            let place = reachable(view, &self.author(), &place)?;
+            hide(view, &place)?;
+            if let Some(node) = node {
+                let link = Effect::Link { place, node: node.id };
+                view.apply(&Effect::Put(node))?;
+                view.apply(&link)?;
+            }
+        }
+        Ok(())
     }
 
     /// Gives displaced local nodes a name again, and brings back deleted folders that still hold some.
@@ -84,6 +90,17 @@ impl Replica {
         }
         Ok(())
     }
+}
+
+fn first_disturbed(view: &View, held: &[&Held]) -> Result<Option<usize>> {
+    for (index, Held(names)) in held.iter().enumerate() {
+        for (place, node) in names {
+            if !stands(view, place, node)? {
+                return Ok(Some(index));
+            }
+        }
+    }
+    Ok(None)
 }
 
 /// Whether a name still leads to the same version, or that version was only renamed.

@@ -26,4 +26,7 @@ regressions! {
     a_plan_that_was_optimised_during_its_upload_is_not_sent: 3823 [15];
     a_database_is_predicted_to_lose_together_with_its_wal: 20814 [4, 7, 9, 15, 17, 20, 21, 30, 32];
     an_open_file_is_not_shown_twice_after_a_rollback: 1839 [18, 19, 32, 42, 43, 52, 54, 58];
+    a_held_file_learns_its_hash_and_is_let_go_at_a_restart: 6057 [23, 29, 31, 32, 34, 35, 36, 37, 39, 47];
+    one_held_file_does_not_take_the_name_of_another: 8598 [0, 4, 10, 11, 28, 34, 42];
+    deleting_a_conflict_copy_spares_the_open_file_that_it_came_from: 8911 [0, 1, 5, 8, 9, 11, 14, 15, 18];
 }
