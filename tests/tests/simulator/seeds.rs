@@ -1,5 +1,7 @@
-//! Runs a range of seeds: `SIM_SEEDS` of them, from `SIM_FIRST`.
+//! Runs a range of seeds: `SIM_SEEDS` of them, from `SIM_FIRST`, on every core.
 
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use ubidata_tests::simulator::Case;
@@ -14,18 +16,24 @@ fn setting(name: &str, default: u64) -> u64 {
 #[test]
 fn every_guarantee_holds_for_each_seed() {
     let (first, count, start) = (setting("SIM_FIRST", 0), setting("SIM_SEEDS", DEFAULT_SEEDS), Instant::now());
-    let (mut earliest, mut failed) = (None, 0);
-    for done in 1..=count {
-        if let Err(failure) = Case::whole(first + done - 1).run() {
-            println!("seed {}: {}", failure.case.seed, failure.cause);
-            earliest.get_or_insert(failure);
-            failed += 1;
+    let (taken, tally) = (AtomicU64::new(0), Mutex::new((0, Vec::new())));
+    let work = || {
+        while let next = taken.fetch_add(1, Ordering::Relaxed)
+            && next < count
+        {
+            let failure = Case::whole(first + next).run().err();
+            let (done, failures) = &mut *tally.lock().unwrap();
+            failures.extend(failure.inspect(|failure| println!("seed {}: {}", failure.case.seed, failure.cause)));
+            *done += 1;
+            if *done % SEEDS_A_REPORT == 0 || *done == count {
+                println!("{done} of {count} seeds from {first}, {} failed, {:.0?}", failures.len(), start.elapsed());
+            }
         }
-        if done % SEEDS_A_REPORT == 0 || done == count {
-            println!("{done} of {count} seeds from {first}, {failed} failed, {:.0?}", start.elapsed());
-        }
-    }
-    if let Some(failure) = earliest {
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
+    let (_, failures) = tally.into_inner().unwrap();
+    if let Some(failure) = failures.into_iter().min_by_key(|failure| failure.case.seed) {
         panic!("{}", failure.shrink());
     }
 }
