@@ -1,6 +1,7 @@
 //! Hoarding: an open sends an event to the collector, which filters it into the user's profile. The hoarder ranks
 //! the profile and fills the budget.
 
+mod ahead;
 mod choices;
 mod collector;
 mod hoarder;
@@ -9,6 +10,7 @@ mod projects;
 mod ranking;
 mod walk;
 
+pub use ahead::Ahead;
 pub use choices::Ground;
 pub use collector::{Caller, Collector, Happening, Named};
 pub use hoarder::{Explanation, Hoarder, Moved, Preview, Report};

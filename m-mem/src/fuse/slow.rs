@@ -2,6 +2,7 @@
 //! rest of the mount does not. FUSE cannot interrupt a request, so each wait has a deadline.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
 use std::time::{Duration, Instant};
@@ -11,7 +12,8 @@ use parking_lot::{Condvar, Mutex};
 use ubidata_protocol::Version;
 
 use super::{Parts, errno};
-use crate::replica::{self, Error, Need, Replica, Urgency};
+use crate::hoard::Ahead;
+use crate::replica::{self, Error, Keep, Need, Replica, Urgency, Wanted};
 use crate::sync::SyncError;
 
 const THREADS_PER_LANE: usize = 4;
@@ -56,12 +58,20 @@ pub(super) struct Slow {
     /// The kernel reads ahead with several requests at once. One of them fetches, and the others look again after it.
     busy: Mutex<BTreeSet<Version>>,
     done: Condvar,
+    ahead: Ahead,
 }
 
 impl Slow {
     pub fn start(parts: Arc<Parts>) -> std::io::Result<Arc<Self>> {
         let (network, disk) = (Lane::start("fetch")?, Lane::start("disk")?);
-        Ok(Arc::new(Self { parts, network, disk, busy: Mutex::default(), done: Condvar::new() }))
+        Ok(Arc::new(Self {
+            parts,
+            network,
+            disk,
+            busy: Mutex::default(),
+            done: Condvar::new(),
+            ahead: Ahead::default(),
+        }))
     }
 
     /// Answers with `first`, unless that is an obstacle that can be removed. Then `call` is repeated until it is.
@@ -110,26 +120,38 @@ impl Slow {
     }
 
     fn meet(&self, need: Need) -> Result<(), SyncError> {
-        let (Need::Fetch(replica::Wanted { version, .. }, _) | Need::Verify(version)) = need;
+        let (Need::Fetch(Wanted { version, .. }, _) | Need::Verify(version)) = need;
         let mut busy = self.busy.lock();
         if !busy.insert(version) {
             self.done.wait_while(&mut busy, |busy| busy.contains(&version));
             return Ok(());
         }
         drop(busy);
-        let room = match &need {
-            Need::Fetch(_, range) if self.parts.link.is_connected().is_ok() => {
-                self.parts.hoarder.make_room(range.end - range.start)
-            }
-            _ => Ok(()),
+        let met = match need {
+            Need::Fetch(file, range) if self.parts.link.is_connected().is_ok() => self.fetch(file, range),
+            need => self.parts.fetcher.meet(need),
         };
-        let met = room.map_err(SyncError::from).and_then(|()| self.parts.fetcher.meet(need));
         if matches!(met, Err(SyncError::Link(_))) {
             self.parts.worker.wake(Urgency::Background);
         }
         self.busy.lock().remove(&version);
         self.done.notify_all();
         met
+    }
+
+    fn fetch(&self, file: Wanted, range: Range<u64>) -> Result<(), SyncError> {
+        let Parts { hoarder, fetcher, replica, .. } = &*self.parts;
+        let ahead_bytes =
+            if range == (0..file.content.size) { self.ahead.note_miss(hoarder.budget_bytes()) } else { 0 };
+        let neighbours = if ahead_bytes > 0 { replica.lock().neighbours(file, ahead_bytes)? } else { Vec::new() };
+        let files: Vec<_> = [(file, range)]
+            .into_iter()
+            .chain(neighbours.into_iter().map(|next| (next, 0..next.content.size)))
+            .collect();
+        hoarder.make_room(files.iter().map(|(_, range)| range.end - range.start).sum())?;
+        let missing = fetcher.fetch(files, Keep::Spare, &mut |_| true)?;
+        self.ahead.note_served();
+        if missing.contains(&file.version) { Err(SyncError::Missing) } else { Ok(()) }
     }
 
     fn free_disk(&self) -> Result<(), SyncError> {

@@ -21,12 +21,17 @@ pub(super) fn program(thread: u32) -> Option<Vec<u8>> {
     Some(script.map_or_else(|| name.to_vec(), |name| name.trim_ascii_end().to_vec()))
 }
 
-/// A thread's process, and that one's parent.
-fn process_and_parent(thread: u32) -> Option<(u32, u32)> {
-    let status = fs::read(format!("/proc/{thread}/status")).ok()?;
-    let status = String::from_utf8_lossy(&status);
-    let field = |name| status.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
-    field("Tgid:").zip(field("PPid:"))
+struct Status {
+    process: u32,
+    parent: u32,
+    job: u32,
+}
+
+fn status(thread: u32) -> Option<Status> {
+    let text = fs::read(format!("/proc/{thread}/status")).ok()?;
+    let text = String::from_utf8_lossy(&text);
+    let field = |name| text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok());
+    Some(Status { process: field("Tgid:")?, parent: field("PPid:")?, job: field("NSpgid:")? })
 }
 
 /// The busy threads lately seen.
@@ -44,10 +49,12 @@ impl Families {
         }
         let (opens, process) = self.threads.entry(thread).or_insert((0, thread));
         *opens = opens.saturating_add(1);
-        if let Some((leader, parent)) = (*opens == OPENS_BEFORE_FAMILY).then(|| process_and_parent(thread)).flatten() {
-            *process = leader;
-            let above = std::iter::successors(Some(parent), |pid| process_and_parent(*pid).map(|(_, parent)| parent));
-            self.ancestors.insert(leader, above.take(MAX_ANCESTORS).filter_map(program).collect());
+        if let Some(own) = (*opens == OPENS_BEFORE_FAMILY).then(|| status(thread)).flatten() {
+            *process = own.process;
+            // Up to whoever started the job. A terminal that a build opened does not make all in it a build.
+            let next = |pid: &u32| status(*pid).filter(|above| above.job == own.job).map(|above| above.parent);
+            let above = std::iter::successors(Some(own.parent), next).take(MAX_ANCESTORS);
+            self.ancestors.insert(own.process, above.filter_map(program).collect());
         }
     }
 

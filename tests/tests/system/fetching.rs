@@ -70,3 +70,16 @@ fn a_server_that_does_not_answer_stalls_no_local_work_and_no_miss_for_ever() {
     sync([&laptop, &desktop]);
     assert_eq!(desktop.text("e/f"), "local\n");
 }
+
+#[test]
+fn a_program_that_reads_file_after_file_gets_a_folder_at_a_time() {
+    let server = Server::start(&World::new());
+    let (desktop, (laptop, proxy)) = (server.device("desktop", &[]), server.metered_device("laptop", &[]));
+    desktop.sh("mkdir d; for i in $(seq 400); do echo $i > d/$i; done; m-mem sync");
+    laptop.sh("m-mem hoard; m-mem evict d");
+    proxy.take();
+    assert_eq!(laptop.sh("grep -rh '' d | sort -u | wc -l"), "400");
+    // A request's head alone is over 150 bytes, and asking for one more file in it is under 50.
+    let traffic = proxy.take();
+    assert!(traffic.up < 400 * 100, "{traffic:?}");
+}

@@ -228,6 +228,21 @@ impl Store {
         self.all(sql, [limit], |row| row.get(0).map(Ino))
     }
 
+    /// The files with no content here among `limit` names of a folder, from `place` on and then from the start.
+    pub fn remote_beside(&self, place: &Place, limit: usize) -> Result<Vec<Inode>> {
+        let mut listed = self.list(place.parent, cookie(&place.name), limit)?;
+        let before = self.list(place.parent, 0, limit - listed.len())?;
+        listed.extend(before.into_iter().take_while(|child| child.name != place.name));
+        let mut remote = Vec::new();
+        for Listed { inode, .. } in listed {
+            if inode.node.content().is_some_and(|content| content.size > 0) && self.blob(inode.node.version)?.is_none()
+            {
+                remote.push(inode);
+            }
+        }
+        Ok(remote)
+    }
+
     pub fn has_children(&self, folder: NodeId) -> Result<bool> {
         self.exists("SELECT 1 FROM entries WHERE parent = ?", [folder.as_bytes()])
     }
