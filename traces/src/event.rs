@@ -10,7 +10,8 @@ pub struct Event {
     /// Zero in a trace that has no clock.
     pub time: Timestamp,
     pub action: Action,
-    /// In the mount's own trace, relative to the mount's root. In a trace of keys, the key. Otherwise absolute.
+    /// In the mount's own trace, relative to the mount's root. In a trace of keys, the key. Otherwise absolute,
+    /// unless the trace never showed the folder that it starts from.
     pub path: Vec<u8>,
     pub size_bytes: Option<u64>,
     pub process: Option<Process>,
@@ -28,6 +29,6 @@ pub enum Action {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Process {
     pub pid: u32,
-    /// The executable's base name.
+    /// The executable's base name. Empty if the trace does not show it.
     pub program: Vec<u8>,
 }

@@ -3,6 +3,9 @@
 mod edits;
 pub(crate) mod keys;
 pub(crate) mod mount;
+mod scan;
+pub(crate) mod seer;
+mod strace;
 
 use std::str::FromStr;
 
@@ -13,6 +16,21 @@ use crate::unreadable::Cause;
 pub(crate) trait Parser {
     /// `None` for a line that holds no record, such as a header.
     fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Cause>;
+
+    /// Whether the record in `text` may go on in the next line.
+    fn is_unfinished(&self, _text: &[u8]) -> bool {
+        false
+    }
+
+    /// Whether `line` belongs to the unfinished record before it.
+    fn continues(&self, _line: &[u8]) -> bool {
+        false
+    }
+
+    /// How many records so far were sound but no access to a file.
+    fn passed_over(&self) -> u64 {
+        0
+    }
 }
 
 /// Keys come last, because that format has the least structure to recognise.
@@ -22,6 +40,12 @@ pub(crate) fn detect(sample: &[&[u8]]) -> Option<Box<dyn Parser>> {
     }
     if edits::recognises(sample) {
         return Some(Box::new(edits::Edits));
+    }
+    if seer::text::recognises(sample) {
+        return Some(Box::<seer::text::SeerText>::default());
+    }
+    if strace::recognises(sample) {
+        return Some(Box::<strace::Strace>::default());
     }
     Some(Box::new(keys::Keys::detect(sample)?))
 }

@@ -8,7 +8,7 @@ const MAX_EXCERPT_BYTES: usize = 60;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct Unreadable {
-    /// Counted from 1, blank lines included.
+    /// Counted from 1, blank lines included. In a binary trace, the number of the record.
     pub line: u64,
     pub cause: Cause,
 }
@@ -19,6 +19,8 @@ pub enum Cause {
     TooLong,
     #[error("the file is cut short here, and the rest is lost")]
     CutShort,
+    #[error("the binary record at byte {offset} is damaged, and the rest is lost")]
+    Damaged { offset: u64 },
     #[error("the record ends before its {0}")]
     Missing(&'static str),
     /// `found` holds printable ASCII only.

@@ -44,7 +44,8 @@ fn read_one(
     // The path is printed with `{:?}`, which escapes anything that could drive a terminal.
     let warn = |warning: String| progress.suspend(|| eprintln!("warning: {path:?}: {warning}"));
     let mut tally = Tally::default();
-    for record in Reader::new(progress.wrap_read(File::open(path)?))? {
+    let mut reader = Reader::new(progress.wrap_read(File::open(path)?))?;
+    for record in &mut reader {
         tally.records += 1;
         match record? {
             Record::Event(event) => on_event(&event)?,
@@ -56,6 +57,7 @@ fn read_one(
             }
         }
     }
+    tally.records += reader.passed_over();
     if tally.records == 0 {
         warn("it holds no records".to_owned());
     } else if tally.unreadable == tally.records {
