@@ -3,7 +3,9 @@
 mod capacity;
 mod rank;
 mod replay;
+pub mod report;
 mod size;
+pub mod stats;
 
 pub use capacity::{Capacity, CapacityError};
 pub use rank::{Adaptive, FileId, HybridPriority, Parameters, Ranker, Reference};
