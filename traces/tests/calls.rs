@@ -133,6 +133,14 @@ fn damage_has_its_line_and_cause() {
     assert_eq!(last(&binary), "line 2: the binary record at byte 28 is damaged, and the rest is lost");
 }
 
+#[test]
+fn a_title_changes_no_process_id() {
+    let events = |trace: &str| -> Vec<_> {
+        Reader::new(trace.as_bytes()).unwrap().flatten().filter(|record| matches!(record, Record::Event(_))).collect()
+    };
+    assert_eq!(events(&format!("Monday's build\n{STRACE}")), events(STRACE));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(2000))]
 

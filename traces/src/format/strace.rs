@@ -99,7 +99,7 @@ impl Strace {
     fn parse_record(&mut self, line: &[u8]) -> Result<Option<Event>, Cause> {
         let (pid, clock, body) = prefix(line);
         let pid = pid.map(|pid| number(pid, "a process id")).transpose()?.unwrap_or(FIRST_PROCESS);
-        let pid = self.identify(pid);
+        let pid = self.identify(pid, line.starts_with(b"[pid"));
         if let Some(clock) = clock {
             self.set_time(clock).ok_or_else(|| Cause::unexpected("a time", clock))?;
         }
@@ -127,14 +127,15 @@ impl Strace {
     }
 
     /// A process that is new here is the first one under its own id, or the child of a fork that has not returned.
-    fn identify(&mut self, pid: u32) -> u32 {
+    fn identify(&mut self, pid: u32, on_stderr: bool) -> u32 {
         if self.first_pid == Some(pid) {
             return FIRST_PROCESS;
         }
         if self.processes.knows(pid) {
             return pid;
         }
-        if self.first_pid.is_none() && self.processes.knows(FIRST_PROCESS) && self.last_attached != Some(pid) {
+        let first_is_unnamed = on_stderr && self.first_pid.is_none() && self.processes.knows(FIRST_PROCESS);
+        if first_is_unnamed && self.last_attached != Some(pid) {
             self.first_pid = Some(pid);
             return FIRST_PROCESS;
         }
