@@ -22,7 +22,7 @@ const SHOWN: usize = 20;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  m-mem programs\n  m-mem programs --filter my-backup")]
 pub struct Programs {
-    /// Add this program to the filters in config.toml
+    /// Add this program, or a glob of names, to the filters in config.toml
     #[arg(long, value_name = "PROGRAM", conflicts_with = "json")]
     filter: Option<String>,
     /// Print JSON

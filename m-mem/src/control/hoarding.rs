@@ -51,7 +51,11 @@ impl Controls {
         let uses = self.parts.replica.lock().uses_of(holding.lineage)?;
         let budget = ByteSize(self.parts.hoarder.budget_bytes());
 
-        let history = match (rank, uses.iter().map(|row| row.at).max(), self.parts.collector.judge_path(path)) {
+        let history = match (
+            rank,
+            uses.iter().map(|row| row.at).max(),
+            self.parts.collector.judge_file(path, Some(file.content.size)),
+        ) {
             (Some(rank), Some(last), _) => {
                 let count: u64 = uses.iter().map(|row| u64::from(row.count)).sum();
                 format!("It ranks {rank} of {ranked}. Uses on your devices: {count}, the last on {}.", last.date())

@@ -161,7 +161,7 @@ impl Choices {
             let Ok(holding) = replica.lock().holding(ino) else { continue };
             let cost = self.cost(&holding);
             let file = if (1..=room).contains(&cost) { replica.lock().describe_file(ino)? } else { None };
-            if file.is_some_and(|file| collector.judge_path(&file.path) == Verdict::Counts)
+            if file.is_some_and(|file| collector.judge_file(&file.path, Some(cost)) == Verdict::Counts)
                 && self.take(&holding, &Ground::New)
             {
                 room -= cost;

@@ -72,8 +72,8 @@ impl Collector {
     }
 
     /// Whether use of a file could count, whoever used it.
-    pub fn judge_path(&self, path: &[u8]) -> Verdict {
-        self.rules.read().judge_path(path, self)
+    pub fn judge_file(&self, path: &[u8], size_bytes: Option<u64>) -> Verdict {
+        self.rules.read().judge_file(path, size_bytes, self)
     }
 
     pub fn note(&self, happening: Happening, caller: Caller) {

@@ -67,7 +67,7 @@ impl<'a> Projects<'a> {
             let in_repository = path
                 .split(|&byte| byte == b'/')
                 .any(|name| name.starts_with(b".") && MARKS.lines().any(|mark| mark.as_bytes() == name));
-            if !in_repository && self.collector.judge_path(&[&path, &b"file"[..]].concat()) != Verdict::Counts {
+            if !in_repository && self.collector.judge_file(&[&path, &b"file"[..]].concat(), None) != Verdict::Counts {
                 continue;
             }
             let flow = children(self.replica, ino, |name, holding| {
