@@ -62,6 +62,19 @@ impl Manifest {
                 start = end;
             }
             window.drain(..start);
+
+            let cut = source.size() - unread - window.len() as u64;
+            let zeros = if unread > WINDOW_BYTES as u64 { source.known_zeros(cut) } else { 0 };
+            if zeros > WINDOW_BYTES as u64 {
+                window = vec![0; MAX_CHUNK_BYTES];
+                let cutter = FastCDC::new(&window, MIN_CHUNK_BYTES, AVERAGE_CHUNK_BYTES, MAX_CHUNK_BYTES);
+                let chunk = Chunk::of(&window[..cutter.cut(0, MAX_CHUNK_BYTES).1]);
+                // Each of these has nothing but zeros in view, so is cut alike.
+                let count = (zeros - MAX_CHUNK_BYTES as u64) / u64::from(chunk.len);
+                chunks.extend(std::iter::repeat_n(chunk, count as usize));
+                unread = source.size() - cut - count * u64::from(chunk.len);
+                window.clear();
+            }
         }
         Ok(Self::from_chunks(chunks))
     }

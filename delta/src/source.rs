@@ -8,6 +8,11 @@ pub trait Source {
 
     /// Fills all of `into`, or fails.
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
+
+    /// How many bytes from `offset` on are sure to be zero, as in a hole. Those need not be read.
+    fn known_zeros(&self, _offset: u64) -> u64 {
+        0
+    }
 }
 
 impl Source for Vec<u8> {

@@ -119,6 +119,7 @@ struct Counters {
 /// A change in memory that must wait until its transaction has held.
 enum Deferred {
     Discard(FileKey),
+    Keep(FileKey),
     ForgetBase(FileKey),
     Orphan(Box<handles::Orphan>),
     Stale(Stale),
@@ -198,6 +199,7 @@ impl Replica {
         for change in deferred {
             match change {
                 Deferred::Discard(key) => self.cache.discard(key),
+                Deferred::Keep(key) => self.cache.keep(key),
                 Deferred::ForgetBase(key) => self.cache.file(key).forget_base(),
                 Deferred::Orphan(orphan) => self.adopt(*orphan),
                 Deferred::Stale(stale) => self.stale.push(stale),

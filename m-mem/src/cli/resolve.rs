@@ -1,8 +1,8 @@
-//! `m-mem resolve`. It works through the mount like any program, so what it replaces or deletes stays in history.
+//! `m-mem resolve`. It replaces or deletes only what the server has, so all of that stays in history.
 
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -11,9 +11,11 @@ use ubidata_protocol::{COMPANION_SUFFIXES, RawText};
 
 use super::say;
 use crate::control::Client;
-use crate::control::messages::{Conflict, MAX_MERGED_BYTES, Request, Status};
+use crate::control::messages::{Conflict, FileState, Listed, MAX_MERGED_BYTES, Request, Status};
 use crate::replica::IncidentKind;
 use crate::state::State;
+
+const SQLITE_HEADER: &[u8; 16] = b"SQLite format 3\0";
 
 /// Close a conflict. With no option, it says what the choices are
 #[derive(clap::Args)]
@@ -89,9 +91,14 @@ impl Sides<'_> {
         if [&self.original, &self.copy].iter().any(|side| side.symlink_metadata().is_ok_and(|side| side.is_dir())) {
             bail!("one side is a folder; move what you want by hand, then use --keep both");
         }
+        if let Some(missing) = [&self.original, &self.copy].iter().find(|side| side.symlink_metadata().is_err()) {
+            bail!("{} is gone; rename the other as you like, or use --keep both", missing.display());
+        } else if keep.is_some() || merge {
+            self.require_sent()?;
+        }
         match keep {
             Some(keep) if (keep == Keep::Mine) == self.conflict.own => self.promote_copy(),
-            Some(_) => remove_with_companions(&self.copy),
+            Some(_) => self.remove_copy(),
             None if merge => {
                 let merged = self.merged().context("cannot merge; edit one by hand, then use --keep")?;
                 let mut file = fs::File::create(&self.copy)?;
@@ -105,14 +112,45 @@ impl Sides<'_> {
         }
     }
 
+    fn require_sent(&self) -> anyhow::Result<()> {
+        let suffixes = [""].iter().chain(self.companions());
+        let paths = suffixes.flat_map(|suffix| [&self.original, &self.copy].map(|side| suffixed(side, suffix)));
+        for path in paths.filter(|path| path.is_file() && !path.is_symlink()) {
+            let listed: Vec<Listed> = Client(self.state).ask(&Request::List(Client::path(&path)?))?;
+            if listed.iter().any(|file| matches!(file.state, FileState::Pending)) {
+                let synced = Client(self.state).ask::<()>(&Request::Sync { timeout: None });
+                return synced
+                    .with_context(|| format!("{} has changes that must reach the server first", path.display()));
+            }
+        }
+        Ok(())
+    }
+
+    /// None, unless it is a database: `trip-journal` may well be a file in its own right.
+    fn companions(&self) -> &'static [&'static str] {
+        let is_database = |side: &&PathBuf| {
+            let mut header = [0; SQLITE_HEADER.len()];
+            fs::File::open(side).and_then(|mut file| file.read_exact(&mut header)).is_ok() && header == *SQLITE_HEADER
+        };
+        let is_paired = COMPANION_SUFFIXES.iter().any(|suffix| suffixed(&self.copy, suffix).exists());
+        if is_paired || [&self.original, &self.copy].iter().any(is_database) { &COMPANION_SUFFIXES } else { &[] }
+    }
+
+    fn remove_copy(&self) -> anyhow::Result<()> {
+        let mut suffixes = [""].iter().chain(self.companions());
+        let removed = suffixes.try_for_each(|suffix| unless_missing(fs::remove_file(suffixed(&self.copy, suffix))));
+        removed.with_context(|| format!("cannot delete {}", self.copy.display()))
+    }
+
     /// A database's journal must never stay beside another database.
     fn promote_copy(&self) -> anyhow::Result<()> {
         let context = || format!("cannot put {} in place", self.copy.display());
-        for suffix in COMPANION_SUFFIXES {
+        let companions = self.companions();
+        for suffix in companions {
             unless_missing(fs::remove_file(suffixed(&self.original, suffix))).with_context(context)?;
         }
         fs::rename(&self.copy, &self.original).with_context(context)?;
-        COMPANION_SUFFIXES.iter().try_for_each(|suffix| {
+        companions.iter().try_for_each(|suffix| {
             unless_missing(fs::rename(suffixed(&self.copy, suffix), suffixed(&self.original, suffix)))
                 .with_context(context)
         })
@@ -134,12 +172,6 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
         .ok()
         .filter(|text| !text.contains('\0'))
         .context("it is not text")
-}
-
-fn remove_with_companions(path: &Path) -> anyhow::Result<()> {
-    let mut suffixes = [""].into_iter().chain(COMPANION_SUFFIXES);
-    let removed = suffixes.try_for_each(|suffix| unless_missing(fs::remove_file(suffixed(path, suffix))));
-    removed.with_context(|| format!("cannot delete {}", path.display()))
 }
 
 fn suffixed(path: &Path, suffix: &str) -> PathBuf {

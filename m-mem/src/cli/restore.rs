@@ -55,7 +55,7 @@ impl Restore {
         if let Some(first) = obstructed.first() {
             let count = counted(obstructed.len() as u64, "path");
             bail!(
-                "left {count}, such as {first}: what is there now is open, unsent or of another kind; move it away and try again"
+                "left {count}, such as {first}: what is there now is open, unsent, of another kind, or part of a database in another state; move it away and try again"
             );
         }
         Ok(())

@@ -101,7 +101,10 @@ impl Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (owner, access) = (self.mounter.owner(owner), convert::access(flags & !libc::O_TRUNC));
+        let (owner, access) = (
+            self.mounter.owner(owner),
+            if flags & libc::O_ACCMODE == libc::O_RDONLY { Access::Read } else { Access::Write },
+        );
         let (parts, caller, mounter) = (self.parts.clone(), Caller::of(thread), self.mounter);
         let call = move |replica: &mut Replica| match replica.make(parent, &name, NewNode::File, mode, owner) {
             // Another device made it a moment ago. On this error the kernel looks again, and opens that file.

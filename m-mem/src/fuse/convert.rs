@@ -104,6 +104,7 @@ pub(super) fn access(open_flags: i32) -> Access {
     match open_flags & libc::O_ACCMODE {
         _ if open_flags & libc::O_TRUNC != 0 => Access::Overwrite,
         libc::O_RDONLY => Access::Read,
+        libc::O_RDWR => Access::Update,
         _ => Access::Write,
     }
 }

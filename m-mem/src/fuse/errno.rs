@@ -16,7 +16,7 @@ pub(super) fn of_replica(error: &Error) -> Errno {
         Error::TooLong => Errno::ENAMETOOLONG,
         Error::TooLarge => Errno::EFBIG,
         Error::NoXattr => Errno::ENODATA,
-        Error::XattrsFull | Error::Full => Errno::ENOSPC,
+        Error::XattrsFull | Error::Full | Error::WouldNeverFit => Errno::ENOSPC,
         Error::Unsupported => Errno::EOPNOTSUPP,
         Error::CrossesBoundary => Errno::EXDEV,
         Error::Stale => Errno::ESTALE,

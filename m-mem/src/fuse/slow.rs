@@ -141,6 +141,7 @@ impl Slow {
 
     fn fetch(&self, file: Wanted, range: Range<u64>) -> Result<(), SyncError> {
         let Parts { hoarder, fetcher, replica, .. } = &*self.parts;
+        replica.lock().check_could_fit(range.end - range.start)?;
         let ahead_bytes =
             if range == (0..file.content.size) { self.ahead.note_miss(hoarder.budget_bytes()) } else { 0 };
         let neighbours = if ahead_bytes > 0 { replica.lock().neighbours(file, ahead_bytes)? } else { Vec::new() };

@@ -4,7 +4,7 @@
 mod file;
 mod undo;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Weak};
 
@@ -19,7 +19,7 @@ pub struct Cache {
     tidy_at: usize,
     /// Files that no row refers to any more. They stay until that is durable, or power loss would bring back a row
     /// without its file.
-    trash: Vec<FileKey>,
+    trash: BTreeSet<FileKey>,
     first_key: u64,
     keys_made: u64,
 }
@@ -28,7 +28,7 @@ impl Cache {
     pub fn new(disk: Arc<dyn Disk>, random: u64) -> Self {
         // SQLite's integers are signed.
         let first_key = (random >> 2) + 1;
-        Self { disk, in_use: BTreeMap::new(), tidy_at: 0, trash: Vec::new(), first_key, keys_made: 0 }
+        Self { disk, in_use: BTreeMap::new(), tidy_at: 0, trash: BTreeSet::new(), first_key, keys_made: 0 }
     }
 
     pub fn disk(&self) -> &Arc<dyn Disk> {
@@ -68,7 +68,12 @@ impl Cache {
     }
 
     pub fn discard(&mut self, key: FileKey) {
-        self.trash.push(key);
+        self.trash.insert(key);
+    }
+
+    /// Takes a file that is still in use back out of the trash.
+    pub fn keep(&mut self, key: FileKey) {
+        self.trash.remove(&key);
     }
 
     /// The discarded files that nobody has open.
@@ -83,7 +88,7 @@ impl Cache {
 #[must_use]
 pub struct Trash {
     disk: Arc<dyn Disk>,
-    keys: Vec<FileKey>,
+    keys: BTreeSet<FileKey>,
 }
 
 impl Trash {

@@ -38,6 +38,9 @@ pub enum Error {
     Stale,
     #[error("the disk is full; free some space")]
     Full,
+    /// Unlike [`Self::Full`], evicting would not help.
+    #[error("it would not fit on the disk even with the whole hoard evicted")]
+    WouldNeverFit,
     /// Nothing was changed. Meet the need, and call again.
     #[error("the content is not on this device")]
     Needs(Need),

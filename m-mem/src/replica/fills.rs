@@ -128,6 +128,10 @@ impl Replica {
             None if self.is_superseded(wanted)? => return Ok(None),
             None => (self.cache.new_key(), Ranges::default(), false),
         };
+        if !exists {
+            // Until it is recorded, so that a fetch that fails leaves nothing behind.
+            self.cache.discard(key);
+        }
         Ok(Some(Filling { wanted, file: self.cache.file(key), ranges, is_new: !exists, exists, verified: false }))
     }
 
@@ -145,15 +149,12 @@ impl Replica {
             Some(blob) if blob.file == file && blob.state == BlobState::Partial => ranges.absorb(&blob.ranges),
             None if filling.is_new => {}
             // Another fetch got there first, or the file has moved on to another version.
-            _ => {
-                self.after_commit.extend(filling.is_new.then_some(Deferred::Discard(file)));
-                return Ok(());
-            }
+            _ => return Ok(()),
         }
         if earlier.is_none() && self.is_superseded(filling.wanted)? {
-            self.after_commit.push(Deferred::Discard(file));
             return Ok(());
         }
+        self.after_commit.push(Deferred::Keep(file));
         let whole = ranges.first_gap(0..content.size).is_none();
         let stat = filling.file.stat()?;
         self.store.put_blob(&Blob {

@@ -17,6 +17,9 @@ use crate::disk::{Allocation, DiskFile, Seek};
 pub enum Access {
     Read,
     Write,
+    /// Read and write. Such a handle can be mapped, and a write through a mapping has nobody to tell that it failed.
+    /// So all the content has to be here first.
+    Update,
     /// Write, and empty the file first.
     Overwrite,
 }
@@ -58,6 +61,10 @@ impl Replica {
         let prepared = match access {
             Access::Read => self.readable(ino, 0..1).map(drop),
             Access::Write => self.refuse_replaced(ino).and_then(|()| self.inode(ino).map(drop)),
+            Access::Update => self.refuse_replaced(ino).and_then(|()| match self.open_file(ino) {
+                Some(_) => Ok(()),
+                None => self.content_for(&self.inode(ino)?, 0..u64::MAX, Purpose::Write).map(drop),
+            }),
             Access::Overwrite => self.refuse_replaced(ino).and_then(|()| self.truncate(ino, 0).map(drop)),
         };
         match (&prepared, self.opens.get_mut(&ino)) {
@@ -142,6 +149,10 @@ impl Replica {
     pub fn allocate(&mut self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         self.require_reserve()?;
         let range = within_limit(offset, len)?;
+        if how != Allocation::PunchHole {
+            let held_bytes = self.attributes(ino)?.allocated_bytes;
+            self.check_could_fit(len.saturating_sub(held_bytes))?;
+        }
         let altered = if matches!(how, Allocation::Reserve { .. }) { 0..0 } else { range.clone() };
         self.edit(ino, altered, OldBytes::Keep, |file| file.allocate(range, how))
     }

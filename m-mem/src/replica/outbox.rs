@@ -6,7 +6,7 @@ use std::time::Duration;
 use ubidata_protocol::messages::{Batch, Sequence};
 use ubidata_protocol::{BatchId, Content, Operation, Version};
 
-use super::fills::stamp;
+use super::fills::{MAX_ALWAYS_VERIFIED_BYTES, stamp};
 use super::rebase::PENDING_PAGE;
 use super::selection::Waiting;
 use super::standing::Flight;
@@ -51,6 +51,8 @@ pub struct Outgoing {
     pub base: Option<(Content, Snapshot)>,
     /// Set for content that came from the server, and must go back unchanged.
     pub expected: Option<Content>,
+    /// It will be trusted after a restart without being hashed, so it has to be on the disk first.
+    pub must_sync: bool,
     /// An earlier try may have got it to the server.
     pub tried: bool,
 }
@@ -66,6 +68,12 @@ impl Replica {
     /// The first and last operations that wait.
     pub fn pending_span(&self) -> Result<Option<(Position, Position)>> {
         Ok(self.store.first_pending()?.zip(Some(self.store.last_pending()?)))
+    }
+
+    /// How many operations wait up to `through`, or else up to the last, and where that is.
+    pub fn backlog(&self, through: Option<Position>) -> Result<(Position, u64)> {
+        let through = through.map_or_else(|| self.store.last_pending(), Ok)?;
+        Ok((through, self.store.count_pending_through(through)?))
     }
 
     /// The page of the log after `after`, optimised, and where it ended before that.
@@ -210,12 +218,14 @@ impl Replica {
         };
         let replaced = operation.counterpart().map(|seen| self.store.inode_of(seen.node)).transpose()?.flatten();
         let base = self.delta_base(replaced.map_or(blob.lineage, |inode| inode.node.lineage))?;
+        let must_sync = snapshot.stat().is_some_and(|stat| stat.size > MAX_ALWAYS_VERIFIED_BYTES);
         let expected = (blob.state == BlobState::Offered).then_some(blob.content);
         plan.uploads.push(Outgoing {
             version: blob.version,
             snapshot,
             base,
             expected,
+            must_sync,
             tried: blob.state != BlobState::Draft,
         });
         if blob.state == BlobState::Draft {

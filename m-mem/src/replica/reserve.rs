@@ -59,6 +59,13 @@ impl Replica {
         Ok(self.store.checkpoint().is_ok() || released)
     }
 
+    /// Keeps a hopeless request from evicting everything on its way to failing.
+    pub fn check_could_fit(&self, bytes: u64) -> Result<()> {
+        let short = bytes.saturating_sub(self.disk().space()?.free_bytes);
+        let fits = short == 0 || short <= self.store.hoard_bytes()?.saturating_sub(self.store.unsent_bytes()?);
+        if fits { Ok(()) } else { Err(Error::WouldNeverFit) }
+    }
+
     pub fn take_trash(&mut self) -> Trash {
         self.newest_file = None;
         self.cache.take_trash()

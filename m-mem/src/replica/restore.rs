@@ -1,8 +1,9 @@
 //! Puts back a node from the server's history. It comes as a new node, so what it replaces stays in history too,
 //! and its content is fetched like any other.
 
-use ubidata_protocol::{Node, NodeId, Operation, Place, Version};
+use ubidata_protocol::{Content, Node, NodeId, Operation, Place, Version};
 
+use super::drafts::family_places;
 use super::store::{Ino, Inode, Pending};
 use super::view::Layer;
 use super::{Error, NewNode, Owner, Replica, Result, Stale};
@@ -22,6 +23,7 @@ pub enum Restored {
     /// It is there already, or something newer is and was to be kept.
     Needless,
     /// What has the name is open for writing, unsent, local-only, or a folder where a file was or the reverse.
+    /// Or a SQLite database or log of another time is beside it.
     Obstructed,
 }
 
@@ -47,6 +49,7 @@ impl Replica {
             Some(inode) if inode.node.is_folder() || past.is_folder() => return Ok(Restored::Obstructed),
             Some(_) if existing == Existing::Keep => return Ok(Restored::Needless),
             Some(inode) if !self.is_safely_replaced(inode)? => return Ok(Restored::Obstructed),
+            _ if self.would_mismatch(&place)? => return Ok(Restored::Obstructed),
             None if !folder.is_synced() => return Ok(Restored::Obstructed),
             _ => {}
         }
@@ -59,6 +62,19 @@ impl Replica {
         self.stale.extend([Stale::Entry(folder.ino, place.name), Stale::Content(folder.ino)]);
         self.stale.extend(occupant.map(|inode| Stale::Attributes(inode.ino)));
         Ok(Restored::Done)
+    }
+
+    /// SQLite would replay a log onto a database of another time. Only files that are restored together may pair up.
+    fn would_mismatch(&self, place: &Place) -> Result<bool> {
+        for other in family_places(place).iter().filter(|other| *other != place) {
+            if let Some(Inode { node, .. }) = self.store.inode_at(other)?
+                && node.content().is_some_and(|content| content.size > 0 || content == Content::UNHASHED)
+                && !(self.store.is_predicted(node.id)? && self.store.blob(node.version)?.is_none())
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn is_safely_replaced(&self, inode: &Inode) -> Result<bool> {

@@ -175,6 +175,7 @@ impl Engine {
                     return Err(SyncError::bad_answer("a commit that it confirms is not in its log"));
                 }
                 replica.thaw(last)?;
+                self.behind = true;
             }
             (Some(_), _) => self.may_resend = true,
         }

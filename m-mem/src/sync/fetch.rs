@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use nix::libc::{EMFILE, ENFILE, ENOMEM};
 use parking_lot::Mutex;
 use ubidata_delta::{Chunk, MAX_CHUNK_BYTES, Manifest, Piece, Source};
 use ubidata_protocol::transfer::{Answer, Fetch, Want};
@@ -46,7 +47,11 @@ impl Fetcher {
     /// Hashes cached content, and drops it if it is damaged. Returns whether it was sound.
     pub fn verify(&self, version: Version) -> Result<bool, SyncError> {
         let Some((content, snapshot)) = self.replica.lock().begin_verify(version)? else { return Ok(true) };
-        let sound = matches(&snapshot, content);
+        let sound = match matches(&snapshot, content) {
+            // Running out of descriptors or memory says nothing about the file.
+            Err(error) if matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM)) => return Err(error.into()),
+            sound => sound.unwrap_or(false),
+        };
         let mut replica = self.replica.lock();
         if sound {
             replica.mark_verified(version, &snapshot)?
@@ -100,7 +105,7 @@ impl Fetcher {
     fn start(&self, wanted: Wanted, mut range: Range<u64>) -> Result<Option<Job>, SyncError> {
         let Some(filling) = self.replica.lock().begin_fill(wanted)? else { return Ok(None) };
         let base = self.replica.lock().delta_base(wanted.lineage)?;
-        let base = base.filter(|(content, snapshot)| matches(snapshot, *content));
+        let base = base.filter(|(content, snapshot)| matches(snapshot, *content).unwrap_or(false));
         if base.is_some() {
             // The whole of it costs little, and lets the base go.
             range = 0..wanted.content.size;
@@ -127,11 +132,10 @@ impl Fetcher {
     }
 }
 
-fn matches(snapshot: &Snapshot, content: Content) -> bool {
-    let sound =
-        snapshot.size() == content.size && Manifest::of(snapshot).is_ok_and(|manifest| manifest.hash() == content.hash);
+fn matches(snapshot: &Snapshot, content: Content) -> std::io::Result<bool> {
+    let manifest = Manifest::of(snapshot);
     snapshot.file().rest();
-    sound
+    manifest.map(|manifest| Content { hash: manifest.hash(), size: manifest.size() } == content)
 }
 
 impl Job {

@@ -46,7 +46,8 @@ pub(super) fn send(link: &dyn Link, plan: &Plan) -> Result<Outcome, SyncError> {
     let mut outcome = Outcome { stuck: plan.unreadable.iter().cloned().collect(), ..Outcome::default() };
     let mut files = Vec::new();
     for file in &plan.uploads {
-        let manifest = Manifest::of(&file.snapshot);
+        let synced = if file.must_sync { file.snapshot.file().sync() } else { Ok(()) };
+        let manifest = synced.and_then(|()| Manifest::of(&file.snapshot));
         file.snapshot.file().rest();
         match manifest.map(|manifest| (Content { hash: manifest.hash(), size: manifest.size() }, manifest)) {
             Ok((content, manifest)) if file.expected.is_none_or(|expected| expected == content) => {
@@ -157,7 +158,7 @@ impl Sender<'_> {
     fn held_chunks(&self, steps: &[Step]) -> Result<BTreeSet<ChunkHash>, LinkError> {
         let new =
             steps.iter().filter_map(|step| if let Step::Send { chunk, .. } = step { Some(chunk.hash) } else { None });
-        let new: Vec<ChunkHash> = new.collect();
+        let new = Vec::from_iter(new.collect::<BTreeSet<ChunkHash>>());
         let mut held = BTreeSet::new();
         for page in new.chunks(MAX_PAGE_ROWS).filter(|_| new.len() >= MIN_PROBED_CHUNKS) {
             let answers = ask(self.link, &Probe { contents: Vec::new(), chunks: page.to_vec() })?.chunks;

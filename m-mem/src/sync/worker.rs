@@ -173,7 +173,8 @@ impl Worker {
 
     /// A round covers what was pending at its start, so it ends even while a program goes on writing.
     fn run_steps(&self, engine: &mut Engine, urgency: Urgency, after_step: &dyn Fn(bool)) -> Result<bool, SyncError> {
-        let last = engine.replica.lock().pending_span()?.map(|(_, last)| last);
+        let replica = engine.replica.clone();
+        let (mut last, mut left) = replica.lock().backlog(None)?;
         loop {
             let step = engine.step(urgency);
             after_step(step.is_ok());
@@ -181,14 +182,19 @@ impl Worker {
                 self.board.lock().steps += 1;
                 self.posted.notify_all();
             }
-            let first = engine.replica.lock().pending_span()?.map(|(first, _)| first);
+            let before = left;
             match step? {
                 Step::Idle { waiting } => return Ok(waiting),
-                Step::Sent if first > last => {
-                    self.changed.ring();
-                    return Ok(true);
+                // A recovery numbers the log afresh.
+                Step::Behind => (last, left) = replica.lock().backlog(None)?,
+                Step::Sent => {
+                    (_, left) = replica.lock().backlog(Some(last))?;
+                    // The oldest go first, so if none of them went, they all have to wait.
+                    if left == 0 || left == before {
+                        self.changed.ring();
+                        return Ok(true);
+                    }
                 }
-                Step::Sent | Step::Behind => {}
             }
         }
     }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use ubidata_delta::Source;
 
 use super::undo::Undo;
-use crate::disk::{Disk, DiskFile, FileKey, FileStat};
+use crate::disk::{Disk, DiskFile, FileKey, FileStat, Seek};
 
 pub struct CacheFile {
     disk: Arc<dyn Disk>,
@@ -135,6 +135,14 @@ impl Snapshot {
 impl Source for Snapshot {
     fn size(&self) -> u64 {
         self.undo.size()
+    }
+
+    fn known_zeros(&self, offset: u64) -> u64 {
+        let mut state = self.file.state.lock();
+        match self.file.open(&mut state).and_then(|handle| handle.seek(offset, Seek::Data)) {
+            Ok(data) if self.undo.is_unused() => data.unwrap_or(u64::MAX).min(self.size()).saturating_sub(offset),
+            _ => 0,
+        }
     }
 
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {

@@ -14,6 +14,8 @@ use crate::disk::{Disk, DiskFile, FileKey};
 
 const BLOCK_BYTES: u64 = 32 << 10;
 const HEADER_BYTES: u64 = 8;
+/// The mount waits while blocks are copied. Past this much for one call, as for a large truncate, they are given up.
+const MAX_COPIED_BYTES: u64 = 16 << 20;
 const SLOT_BYTES: u64 = HEADER_BYTES + BLOCK_BYTES;
 
 pub struct Undo {
@@ -55,17 +57,26 @@ impl Undo {
         self.size
     }
 
+    /// Whether the live file still has all the old bytes.
+    pub fn is_unused(&self) -> bool {
+        self.saved.lock().as_ref().is_some_and(|saved| saved.slots.is_empty())
+    }
+
     /// Call before `range` of `live` changes.
     pub fn preserve(&self, live: &dyn DiskFile, range: Range<u64>) {
         let mut saved = self.saved.lock();
         if let Some(kept) = saved.as_mut()
             && self.copy_blocks(kept, live, range.start..range.end.min(self.size)).is_err()
         {
+            let _ = kept.file.as_ref().map(|file| file.set_len(0));
             *saved = None;
         }
     }
 
     fn copy_blocks(&self, saved: &mut Saved, live: &dyn DiskFile, range: Range<u64>) -> io::Result<()> {
+        if range.end.saturating_sub(range.start) > MAX_COPIED_BYTES {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
         for block in blocks(&range) {
             if saved.slots.contains_key(&block) {
                 continue;

@@ -86,6 +86,10 @@ impl Store {
         self.number("SELECT count(*) FROM pending", [])
     }
 
+    pub fn count_pending_through(&self, through: Position) -> Result<u64> {
+        self.number("SELECT count(*) FROM pending WHERE position <= ?", [through.0])
+    }
+
     pub fn first_pending(&self) -> Result<Option<Position>> {
         self.one("SELECT position FROM pending ORDER BY position LIMIT 1", [], |row| row.get(0).map(Position))
     }

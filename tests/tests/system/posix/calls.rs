@@ -202,3 +202,23 @@ fn owners_and_sticky_bits_hold_for_other_users_and_owners_stay_local() {
     assert_eq!(laptop.sh("stat -c %u tmp/theirs"), "65534");
     assert_eq!(desktop.sh("stat -c %u tmp/theirs; stat -c %a tmp"), format!("{}\n1777", nix::unistd::geteuid()));
 }
+
+#[test]
+fn p7_a_file_that_could_be_mapped_for_writing_is_all_here() {
+    let (_server, desktop, laptop) = pair(&["--budget", "1kB"]);
+    desktop.write("f", noise(1, 4 * MIB));
+    sync([&desktop, &laptop]);
+    let file = File::options().read(true).write(true).open(laptop.path("f")).unwrap();
+    laptop.sh("m-mem hoard; m-mem offline");
+    file.write_all_at(b"offline", 3 * MIB as u64).unwrap();
+}
+
+#[test]
+fn a_huge_sparse_file_syncs_and_shrinks_without_its_holes_being_read_or_copied() {
+    let (server, desktop, laptop) = pair(&["--budget", "1kB"]);
+    desktop.sh("truncate -s 64G image; echo end >> image; m-mem sync --timeout 60s");
+    sync([&laptop]);
+    assert_eq!(laptop.sh("tail -c 4 image"), "end");
+    desktop.sh("m-mem offline; truncate -s 1M image");
+    assert!(server.world.sh("du -sm desktop.state/content | cut -f 1").parse::<usize>().unwrap() < 64);
+}

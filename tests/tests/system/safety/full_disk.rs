@@ -69,3 +69,20 @@ fn s10_unsent_data_outlasts_every_way_of_freeing_space() {
     sync([&laptop, &desktop]);
     assert!(desktop.shows("big", noise(1, 4 * MIB)));
 }
+
+#[test]
+fn s8_a_request_that_could_never_fit_evicts_nothing() {
+    let script = "make kept 9M; m-mem pin kept; m-mem sync
+        if fallocate -l 1G huge; then exit 1; fi
+        rm huge; m-mem offline; cmp kept $top/kept.copy; m-mem online";
+    assert_eq!(on_a_small_disk(script), "kept");
+}
+
+#[test]
+fn s8_a_fetch_that_runs_out_of_space_leaves_nothing_behind() {
+    let script = "make film 8M; m-mem sync; m-mem evict film
+        head -c $(( $(df -B1 --output=avail . | tail -n 1) - 3000000 )) /dev/zero > $top/disk/filler
+        m-mem pin film; if m-mem hoard; then exit 1; fi
+        m-mem evict film; make small 1M";
+    assert_eq!(on_a_small_disk(script), "film small");
+}

@@ -1,6 +1,7 @@
 //! The network loses replies, cuts transfers, goes silent or lies.
 
 use std::io::ErrorKind;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use ubidata_tests::{Fault, MIB, Server, World, noise, pair, sync, wait_for};
 
@@ -97,4 +98,22 @@ fn n4_a_captive_portal_is_offline_with_the_cause() {
     proxy.set(Fault::None);
     sync([&laptop]);
     assert_eq!(laptop.sh("cat f g"), "1\n2");
+}
+
+#[test]
+fn sync_ends_while_one_file_waits_and_a_program_goes_on_writing() {
+    let (_server, desktop, laptop) = pair(&[]);
+    let _waits = std::fs::File::create(desktop.path("empty")).unwrap();
+    let done = AtomicBool::new(false);
+    let synced = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let turns = (0..100_000).take_while(|_| !done.load(Ordering::SeqCst));
+            turns.for_each(|turn| desktop.write(&format!("f{}", turn % 50), turn.to_string()));
+        });
+        wait_for("a round in the background is under way", || laptop.path("f1").exists());
+        let synced = desktop.try_run(&["sync", "--timeout", "30s"]);
+        done.store(true, Ordering::SeqCst);
+        synced
+    });
+    synced.succeeds();
 }

@@ -70,3 +70,11 @@ fn a_folder_goes_back_to_a_time_and_newer_files_stay() {
     assert_eq!(desktop.sh("cd d; grep '' *"), "changed:a\ndeleted:b\nnew:c");
     desktop.try_sh("m-mem restore d --as-of soon").fails(2, &["such as"]);
 }
+
+#[test]
+fn a_database_is_never_restored_beside_a_log_of_another_time() {
+    let (_server, desktop, _laptop) = pair(&[]);
+    desktop.sh("mkdir d; echo 1 > d/db; m-mem sync; echo 2 > d/db; echo 2 > d/db-wal; m-mem sync");
+    assert_eq!(desktop.try_sh("m-mem restore d/db").status.code(), Some(1));
+    assert_eq!(desktop.sh("rm -r d; m-mem restore d >&2; cat d/db d/db-wal"), "2\n2");
+}

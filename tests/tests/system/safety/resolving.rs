@@ -69,3 +69,13 @@ fn a_name_cannot_drive_the_terminal() {
     let listed = laptop.run(&["conflicts"]);
     assert!(listed.contains("[2Jb") && !listed.contains('\x1b'), "{listed:?}");
 }
+
+#[test]
+fn nothing_is_removed_that_history_lacks_or_that_is_the_last_copy() {
+    let (_server, _desktop, laptop) = conflict();
+    laptop.sh("m-mem offline; echo diary > f.txt-journal; echo unsent >> f.txt");
+    laptop.try_sh("m-mem resolve f.txt --keep mine").fails(1, &["must reach the server first"]);
+    laptop.try_sh("mv f.txt away; m-mem resolve f.txt --keep theirs").fails(1, &["is gone"]);
+    laptop.sh("mv away f.txt; m-mem online; m-mem resolve f.txt --keep mine");
+    assert_eq!(laptop.sh("tail -n 1 f.txt; cat f.txt-journal"), "laptop\ndiary");
+}
