@@ -58,24 +58,24 @@ impl ObjectStore for Failing {
         self.objects.get_opts(key, options).await
     }
 
-    async fn put_multipart_opts(&self, _: &Key, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        unimplemented!()
+    async fn put_multipart_opts(&self, key: &Key, options: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+        self.objects.put_multipart_opts(key, options).await
     }
 
-    fn delete_stream(&self, _: BoxStream<'static, Result<Key>>) -> BoxStream<'static, Result<Key>> {
-        unimplemented!()
+    fn delete_stream(&self, keys: BoxStream<'static, Result<Key>>) -> BoxStream<'static, Result<Key>> {
+        self.objects.delete_stream(keys)
     }
 
-    fn list(&self, _: Option<&Key>) -> BoxStream<'static, Result<ObjectMeta>> {
-        unimplemented!()
+    fn list(&self, prefix: Option<&Key>) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.objects.list(prefix)
     }
 
-    async fn list_with_delimiter(&self, _: Option<&Key>) -> Result<ListResult> {
-        unimplemented!()
+    async fn list_with_delimiter(&self, prefix: Option<&Key>) -> Result<ListResult> {
+        self.objects.list_with_delimiter(prefix).await
     }
 
-    async fn copy_opts(&self, _: &Key, _: &Key, _: CopyOptions) -> Result<()> {
-        unimplemented!()
+    async fn copy_opts(&self, from: &Key, to: &Key, options: CopyOptions) -> Result<()> {
+        self.objects.copy_opts(from, to, options).await
     }
 }
 

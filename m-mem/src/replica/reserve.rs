@@ -40,7 +40,7 @@ impl Replica {
         let disk = self.disk();
         let (reserve_bytes, free_bytes) = measure(&*disk)?;
         if disk.stat(RESERVE).is_err() {
-            if free_bytes < reserve_bytes + reserve_bytes / 2 {
+            if free_bytes < reserve_bytes + reserve_bytes / 16 {
                 return Err(Error::Full);
             }
             let file = disk.create(RESERVE)?;
