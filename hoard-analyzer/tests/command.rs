@@ -86,12 +86,22 @@ fn failures_exit_with_1_and_usage_errors_with_2() {
         ("replay keys --policy lru --capacity 2", 1, "one key a line"),
         ("replay keys --policy best --capacity 2", 2, "lru, lfu, opt, hp, adaptive"),
         ("replay keys --policy lru --capacity big", 2, "such as 500MB"),
+        ("replay keys --policy lru --capacity 2 --length 7d", 2, "--mode disconnect"),
+        ("replay keys --policy lru --capacity 101%", 2, "such as 10%"),
         ("replay keys --policy lru", 2, "--capacity"),
     ] {
         let outcome = run(&folder, arguments);
         assert_eq!((outcome.code, &*outcome.stdout), (code, ""), "{arguments}");
         assert!(outcome.stderr.contains(advice), "{}", outcome.stderr);
     }
+}
+
+#[test]
+fn a_replay_writes_a_report() {
+    let folder = with_keys(&"1\n2\n3\n1\n".repeat(50));
+    let outcome = run(&folder, "replay keys --policy lfu,adaptive --capacity 1,2 --report page.html");
+    assert_eq!(outcome.code, 0, "{}", outcome.stderr);
+    assert!(fs::read_to_string(folder.path().join("page.html")).unwrap().contains("adaptive"));
 }
 
 #[test]

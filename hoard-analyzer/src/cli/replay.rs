@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum};
+use hoard_analyzer::report::{self, Outcome};
+use hoard_analyzer::stats::Survey;
 use hoard_analyzer::{Capacity, CapacityError, Parameters, Policy, Replay, Score, Totals};
 use indicatif::{ProgressBar, ProgressFinish, ProgressIterator, ProgressStyle};
 use serde::Serialize;
-use ubidata_filters::Filters;
 
+use super::config::Config;
 use super::input::{self, Tally};
 use super::table::{self, percent};
 
@@ -52,9 +54,16 @@ pub struct Arguments {
     #[arg(long)]
     no_filters: bool,
 
+    #[command(flatten)]
+    config: Config,
+
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
+
+    /// Also write the figures and the studies of the trace, as one self-contained page
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Serialize, ValueEnum)]
@@ -132,6 +141,13 @@ struct Row {
     score: Score,
 }
 
+impl Row {
+    fn outcome(&self) -> Outcome {
+        let Score { references, hits, .. } = self.score;
+        Outcome { policy: self.policy.clone(), capacity: self.capacity.clone(), references, hits }
+    }
+}
+
 pub fn run(arguments: &Arguments) -> anyhow::Result<String> {
     if arguments.length.is_some() && matches!(arguments.mode, Mode::Cache) {
         let advice = "--length is the length of a disconnection; add --mode disconnect, or leave it out\n";
@@ -158,20 +174,27 @@ fn score(arguments: &Arguments) -> anyhow::Result<Report> {
     let asked: Vec<(PolicyName, &TypedCapacity)> =
         arguments.policy.iter().flat_map(|&name| arguments.capacity.iter().map(move |size| (name, size))).collect();
     let runs: Vec<_> = asked.iter().map(|(name, capacity)| (name.policy(), capacity.value)).collect();
-    let filters = (!arguments.no_filters).then(Filters::defaults);
+    let filters = (!arguments.no_filters).then(|| arguments.config.filters()).transpose()?;
     let mut replay = match arguments.mode {
         Mode::Cache => Replay::new(&runs, filters),
         Mode::Disconnect => Replay::disconnected(&runs, arguments.length.unwrap_or(DAY), filters),
     };
-    let tally = input::read(&arguments.traces, |event| Ok(replay.feed(event)?))?;
+    let mut survey = arguments.report.as_ref().map(|_| arguments.config.filters().map(Survey::new)).transpose()?;
+    let tally = input::read(&arguments.traces, |event| {
+        survey.as_mut().map(|survey| survey.feed(event)).transpose()?;
+        Ok(replay.feed(event)?)
+    })?;
     let totals = replay.totals();
 
     let style = ProgressStyle::with_template("scoring {wide_bar} {pos}/{len}")?;
     let progress = ProgressBar::new(runs.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
     progress.tick();
-    let results = (replay.finish().progress_with(progress).zip(asked))
+    let results: Vec<_> = (replay.finish().progress_with(progress).zip(asked))
         .map(|(score, (name, capacity))| Row { policy: name.text(), capacity: capacity.text.clone(), score })
         .collect();
+    if let Some((path, survey)) = arguments.report.as_ref().zip(survey) {
+        report::write(path, &survey.finish()?, &results.iter().map(Row::outcome).collect::<Vec<_>>())?;
+    }
     Ok(Report { mode: arguments.mode, tally, totals, results })
 }
 

@@ -10,6 +10,7 @@ mod heat;
 mod history;
 mod lessons;
 mod model;
+mod packing;
 mod random;
 
 use ubidata_traces::Timestamp;
@@ -22,9 +23,6 @@ use history::History;
 use lessons::Lessons;
 use model::Model;
 
-/// Dividing by size gives the fewest missed files, and ignoring it the fewest missed bytes. This lies between.
-const SIZE_EXPONENT: f32 = 0.75;
-
 /// The model learns about the next day only. For the rest of this one, a file in use right now is taken to be this
 /// much likelier, as a natural logarithm; an hour later, half as much.
 const IN_USE_BONUS: f32 = 1.0;
@@ -33,7 +31,7 @@ const HOUR_SECONDS: f32 = 3600.0;
 
 /// Keeps nothing on disk: fed the same uses again, oldest first, it learns the same habits.
 pub struct Adaptive {
-    weighs_size: bool,
+    capacity: Capacity,
     /// As of the start of `today`, so that it can be asked what it would have predicted.
     history: History,
     today: Day,
@@ -42,10 +40,9 @@ pub struct Adaptive {
 }
 
 impl Adaptive {
-    /// Only the capacity's unit matters: a large file costs more under a byte budget.
     pub fn new(capacity: Capacity) -> Self {
         Self {
-            weighs_size: capacity.counts_bytes(),
+            capacity,
             history: History::default(),
             today: Day::new(i64::MIN),
             lessons: Lessons::default(),
@@ -64,19 +61,44 @@ impl Adaptive {
 
     fn rank(&self, history: &History, now: Timestamp) -> Vec<FileId> {
         let view = features::View::new(history, now);
-        let mut worths = Vec::with_capacity(history.live().len());
+        let mut candidates = Vec::with_capacity(history.live().len());
         for (file, past) in history.files() {
-            let mut worth = self.model.predict(&view.describe(past));
+            let mut merit = self.model.predict(&view.describe(past));
+            if self.capacity.counts_bytes() {
+                merit -= view.log_size(past);
+            }
             if self.today.has(file) {
-                worth += IN_USE_BONUS / (1.0 + past.idle_seconds(now) / HOUR_SECONDS);
+                merit += IN_USE_BONUS / (1.0 + past.idle_seconds(now) / HOUR_SECONDS);
             }
-            if self.weighs_size {
-                worth -= SIZE_EXPONENT * view.log_size(past);
-            }
-            worths.push((worth, past.last_time, file));
+            candidates.push(Candidate { file, merit, last_time: past.last_time, size_bytes: past.size_bytes });
         }
-        worths.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then((b.1, b.2).cmp(&(a.1, a.2))));
-        worths.into_iter().map(|(.., file)| file).collect()
+        candidates.sort_unstable_by(|a, b| {
+            b.merit.total_cmp(&a.merit).then_with(|| (b.last_time, b.file).cmp(&(a.last_time, a.file)))
+        });
+        let files = candidates.iter().map(|candidate| candidate.file);
+        if !self.capacity.counts_bytes() {
+            return files.collect();
+        }
+        let items: Vec<_> = candidates.iter().map(Candidate::item).collect();
+        let budget_bytes = self.capacity.limit(items.iter().map(|item| u128::from(item.size_bytes)).sum());
+        let mut ranking: Vec<_> = files.zip(packing::pack(&items, budget_bytes)).collect();
+        ranking.sort_by_key(|&(_, is_taken)| !is_taken);
+        ranking.into_iter().map(|(file, _)| file).collect()
+    }
+}
+
+struct Candidate {
+    file: FileId,
+    /// The logarithm of its chance of use for each unit of room.
+    merit: f32,
+    last_time: Timestamp,
+    size_bytes: Option<u64>,
+}
+
+impl Candidate {
+    fn item(&self) -> packing::Item {
+        let size_bytes = self.size_bytes.unwrap_or(0);
+        packing::Item { worth: self.merit.exp() * size_bytes as f32, size_bytes }
     }
 }
 

@@ -60,7 +60,7 @@ impl Traveller {
         let runs = runs.iter().map(|&(policy, capacity)| {
             let serves = match policy {
                 Policy::HybridPriority(_) => (policy, capacity),
-                Policy::Adaptive if capacity.counts_bytes() => (policy, Capacity::Bytes(1)),
+                Policy::Adaptive if capacity.counts_bytes() => (policy, capacity),
                 _ => (policy, Capacity::Files(1)),
             };
             let adviser = advisers.iter().position(|adviser| adviser.serves == serves).unwrap_or_else(|| {

@@ -7,6 +7,9 @@ use super::heat::Heat;
 
 /// The same folder, folder and extension, extension, name stem, and start of the name in a folder.
 pub(super) const NAME_KINDS: usize = 5;
+pub(super) const FOLDER: usize = 0;
+pub(super) const KIND_IN_FOLDER: usize = 1;
+pub(super) const STEM: usize = 3;
 
 /// Enough to tell `test_` from `main`, or one year's dated notes from another's.
 const PREFIX_BYTES: usize = 4;

@@ -12,6 +12,7 @@ use crate::rank::FileId;
 pub(super) struct History {
     /// Active days so far: the clock of every heat.
     pub day: u32,
+    pub last_time: Timestamp,
     pub groups: Groups,
     /// One for each file on each day that it was used.
     pub all_days: Heat,
@@ -38,8 +39,6 @@ pub(super) struct Past {
     pub attention: Heat,
     /// From the uses of files whose companion it is.
     pub company: Heat,
-    /// The logarithm of each change in size.
-    pub change: Heat,
     pub first_burst_files: u32,
     pub last_burst_files: u32,
     pub size_bytes: Option<u64>,
@@ -121,23 +120,20 @@ impl History {
         }
         if !visit.path.is_empty() || visit.size_bytes > 0 {
             past.last_change_bytes = past.size_bytes.map_or(0, |old| old.abs_diff(visit.size_bytes));
-            past.change.add(day, (past.last_change_bytes as f32).ln_1p(), late_days);
             self.count_size(past.size_bytes.replace(visit.size_bytes), Some(visit.size_bytes));
         }
         if used_day > past.last_day {
             (past.last_gap_days, past.last_day) = (used_day - past.last_day, used_day);
         }
         past.last_time = past.last_time.max(visit.last_time());
+        self.last_time = self.last_time.max(past.last_time);
         past.days_used += 1;
         past.days.add(day, 1.0, late_days);
         past.uses.add(day, visit.count as f32, late_days);
         past.companions.fade();
         self.all_days.add(day, 1.0, late_days);
-        for group in past.name_groups {
+        for group in past.name_groups.into_iter().chain(past.cohort) {
             self.groups.get_mut(group).days.add(day, 1.0, late_days);
-        }
-        if let Some(cohort) = past.cohort {
-            self.groups.get_mut(cohort).days.add(day, 1.0, late_days);
         }
         *file.slot(&mut self.pasts) = Some(past);
     }

@@ -13,13 +13,18 @@ use super::random::Random;
 use crate::rank::FileId;
 
 /// Of a day's files. It also keeps one sweeping change from drowning a month of ordinary days.
-const MAX_USED: usize = 64;
-const DRAWS_PER_USED: usize = 4;
+const MAX_USED: usize = 32;
+/// More draws sharpen nothing further.
+const DRAWS_PER_USED: usize = 8;
 /// Half of the draws come from this many recent uses, since the hard choices are among files in use.
 const RECENT_USES: usize = 1024;
-/// About 8 MB.
+/// About 7 MB.
 const MAX_REMEMBERED: usize = 32_768;
+/// Up to this many, the pull towards the prior is whole, so that a few days cannot undo it. Then it weakens.
+const TRUSTED_EXAMPLES: f32 = 4096.0;
+/// Enough for a steady gradient.
 const BATCH: usize = 32;
+/// Bounds the time that a long profile takes to read. More steps only fit the noise.
 const STEPS_PER_DAY: usize = 16;
 
 #[derive(Default)]
@@ -81,12 +86,8 @@ impl Lessons {
     fn train(&mut self, model: &mut Model) {
         let count = self.remembered.len();
         for _ in 0..(STEPS_PER_DAY).min(count.div_ceil(BATCH)) {
-            let batch: [_; BATCH] = std::array::from_fn(|_| {
-                // Drawing twice favours the recent, as habits change.
-                let reach = 1 + self.random.below(count);
-                &self.remembered[count - 1 - self.random.below(reach)]
-            });
-            model.train(&batch);
+            let batch: [_; BATCH] = std::array::from_fn(|_| count - 1 - self.random.below(count));
+            model.train(&batch.map(|place| &self.remembered[place]), (TRUSTED_EXAMPLES / count as f32).min(1.0));
         }
     }
 

@@ -1,27 +1,39 @@
-//! A linear model that starts from the prior, plus one small hidden layer that starts silent.
+//! The sum of three parts: a linear model and a mixture of heats, which start from the prior, and a small hidden
+//! layer, which starts silent. The first multiplies evidence; in the second, any one reason for use is enough.
 //! It predicts the logarithm of how much likelier a file is to be used than the mean file.
 
-use super::features::{FEATURES, Features};
+use super::features::{self, ALL_HEATS, FEATURES, Features};
 use super::random::Random;
 
 const HIDDEN: usize = 16;
 
 /// Each feature has a row: a weight for each hidden unit. Then come the rows of their biases and of their outputs,
-/// the linear weights and the bias.
+/// the linear weights, the square roots of the heats' shares in the mixture, and the bias.
 const HIDDEN_BIASES: usize = FEATURES * HIDDEN;
 const OUTPUTS: usize = HIDDEN_BIASES + HIDDEN;
 const LINEAR: usize = OUTPUTS + HIDDEN;
-const BIAS: usize = LINEAR + FEATURES;
+const SHARES: usize = LINEAR + FEATURES;
+const BIAS: usize = SHARES + ALL_HEATS;
 const WEIGHTS: usize = BIAS + 1;
 
+/// The linear part and the mixture each carry half of the prior.
+const HALF: f32 = 0.5;
+/// A share that starts at zero could never grow.
+const MIN_SHARE: f32 = 0.001;
+/// Keeps the mixture's logarithm finite.
+const MIN_MIXTURE: f32 = 1e-6;
+/// Enough that the hidden units bend within the range of the features.
+const INITIAL_SPREAD: f32 = 3.0;
 /// About how far a step moves a weight.
-const LEARNING_RATE: f32 = 0.002;
-/// Pulls each weight back towards its start, so that a few days of evidence cannot undo the prior.
-const PULL: f32 = 0.1;
-/// The share of a step in the running mean of squared gradients, and in the weights that predict.
+const LEARNING_RATE: f32 = 0.001;
+/// The share of a step in the weights that predict.
+const SETTLING: f32 = 0.01;
+/// The share of a step in the running mean of squared gradients.
 const SMOOTHING: f32 = 0.01;
 /// Keeps a weight with hardly any gradient from taking full steps.
 const MIN_SQUARE: f32 = 1e-6;
+/// About a typical one, so that the first steps are no longer than later ones.
+const FIRST_SQUARE: f32 = 0.01;
 
 type Weights = [f32; WEIGHTS];
 
@@ -44,20 +56,23 @@ impl Model {
     pub fn new(prior: Features) -> Self {
         let mut random = Random::default();
         let mut start = Box::new([0.0; WEIGHTS]);
-        start[..OUTPUTS].fill_with(|| random.signed() / (FEATURES as f32).sqrt());
-        start[LINEAR..BIAS].copy_from_slice(&prior);
-        Self { current: start.clone(), settled: start.clone(), squares: Box::new([0.01; WEIGHTS]), start }
+        start[..OUTPUTS].fill_with(|| INITIAL_SPREAD * random.signed() / (FEATURES as f32).sqrt());
+        add_to(&mut start[LINEAR..SHARES], &prior, HALF);
+        for (root, weight) in start[SHARES..BIAS].iter_mut().zip(prior) {
+            *root = (weight * features::SCALE + MIN_SHARE).sqrt();
+        }
+        Self { current: start.clone(), settled: start.clone(), squares: Box::new([FIRST_SQUARE; WEIGHTS]), start }
     }
 
     pub fn predict(&self, features: &Features) -> f32 {
-        forward(&self.settled, features).0
+        forward(&self.settled, features).prediction
     }
 
-    /// One step of RMSProp on the logistic loss.
-    pub fn train(&mut self, batch: &[&Example]) {
+    /// One step of RMSProp on the logistic loss. `pull`, from 0 to 1, draws each weight back towards its start.
+    pub fn train(&mut self, batch: &[&Example], pull: f32) {
         let mut gradient = [0.0; WEIGHTS];
         for example in batch {
-            let (prediction, hidden) = forward(&self.current, &example.features);
+            let Pass { prediction, hidden, parts, mixture } = forward(&self.current, &example.features);
             let chance = 1.0 / (1.0 + (-prediction - example.offset).exp());
             let error = (chance - f32::from(example.was_used)) / batch.len() as f32;
             let blame: [f32; HIDDEN] =
@@ -68,25 +83,37 @@ impl Model {
             add_to(&mut gradient[HIDDEN_BIASES..], &blame, 1.0);
             add_to(&mut gradient[OUTPUTS..], &hidden, error);
             add_to(&mut gradient[LINEAR..], &example.features, error);
+            add_to(&mut gradient[SHARES..], &parts, 2.0 * error * HALF / mixture);
             gradient[BIAS] += error;
         }
-        let (rate, pull) = (LEARNING_RATE, PULL);
         for (place, slope) in gradient.into_iter().enumerate() {
             let (weight, square) = (&mut self.current[place], &mut self.squares[place]);
             *square += SMOOTHING * (slope * slope + MIN_SQUARE - *square);
-            *weight -= rate * (slope / square.sqrt() + pull * (*weight - self.start[place]));
-            self.settled[place] += SMOOTHING * (*weight - self.settled[place]);
+            *weight -= LEARNING_RATE * (slope / square.sqrt() + pull * (*weight - self.start[place]));
+            self.settled[place] += SETTLING * (*weight - self.settled[place]);
         }
     }
 }
 
-fn forward(weights: &Weights, features: &Features) -> (f32, [f32; HIDDEN]) {
+/// A prediction, and what its gradient needs.
+struct Pass {
+    prediction: f32,
+    hidden: [f32; HIDDEN],
+    parts: [f32; ALL_HEATS],
+    mixture: f32,
+}
+
+fn forward(weights: &Weights, features: &Features) -> Pass {
     let mut hidden: [f32; HIDDEN] = std::array::from_fn(|unit| weights[HIDDEN_BIASES + unit]);
     for (row, &feature) in weights[..HIDDEN_BIASES].as_chunks().0.iter().zip(features) {
         add_scaled(&mut hidden, row, feature);
     }
     let hidden = hidden.map(|sum| sum.max(0.0));
-    (weights[BIAS] + dot(&weights[OUTPUTS..], &hidden) + dot(&weights[LINEAR..], features), hidden)
+    let parts: [f32; ALL_HEATS] = std::array::from_fn(|heat| weights[SHARES + heat] * features::level(features[heat]));
+    let mixture = dot(&weights[SHARES..], &parts) + MIN_MIXTURE;
+    let prediction =
+        HALF * mixture.ln() + weights[BIAS] + dot(&weights[OUTPUTS..], &hidden) + dot(&weights[LINEAR..], features);
+    Pass { prediction, hidden, parts, mixture }
 }
 
 /// With the length known, the compiler uses vector instructions.
