@@ -27,6 +27,9 @@ use model::Model;
 /// much likelier, as a natural logarithm; an hour later, half as much.
 const IN_USE_BONUS: f32 = 1.0;
 
+/// They start and train by different lots, so their mean owes less to chance than one alone.
+const MODELS: usize = 2;
+
 const HOUR_SECONDS: f32 = 3600.0;
 
 /// Keeps nothing on disk: fed the same uses again, oldest first, it learns the same habits.
@@ -36,17 +39,18 @@ pub struct Adaptive {
     history: History,
     today: Day,
     lessons: Lessons,
-    model: Model,
+    models: [Model; MODELS],
 }
 
 impl Adaptive {
     pub fn new(capacity: Capacity) -> Self {
+        let mut random = random::Random::default();
         Self {
             capacity,
             history: History::default(),
             today: Day::new(i64::MIN),
             lessons: Lessons::default(),
-            model: Model::new(features::prior()),
+            models: std::array::from_fn(|_| Model::new(features::prior(), &mut random)),
         }
     }
 
@@ -54,7 +58,7 @@ impl Adaptive {
     fn start_day(&mut self, number: i64) {
         let ended = std::mem::replace(&mut self.today, Day::new(number));
         if !ended.is_empty() {
-            self.lessons.learn(&self.history, &ended, &mut self.model);
+            self.lessons.learn(&self.history, &ended, &mut self.models);
             self.history.record(&ended);
         }
     }
@@ -63,7 +67,8 @@ impl Adaptive {
         let view = features::View::new(history, now);
         let mut candidates = Vec::with_capacity(history.live().len());
         for (file, past) in history.files() {
-            let mut merit = self.model.predict(&view.describe(past));
+            let features = view.describe(past);
+            let mut merit = self.models.iter().map(|model| model.predict(&features)).sum::<f32>() / MODELS as f32;
             if self.capacity.counts_bytes() {
                 merit -= view.log_size(past);
             }

@@ -37,7 +37,7 @@ pub(super) struct Lessons {
 
 impl Lessons {
     /// `history` must not hold `day` yet.
-    pub fn learn(&mut self, history: &History, day: &Day, model: &mut Model) {
+    pub fn learn(&mut self, history: &History, day: &Day, models: &mut [Model]) {
         let on_time = day.visits().filter(|(_, visit)| day.late_days(visit.last_time()) == 0);
         let mut used: Vec<_> = on_time.map(|(file, _)| file).filter(|&file| history.get(file).is_some()).collect();
         while used.len() > MAX_USED {
@@ -52,7 +52,7 @@ impl Lessons {
             }
         }
         if !used.is_empty() {
-            self.train(model);
+            models.iter_mut().for_each(|model| self.train(model));
         }
         used.into_iter().for_each(|file| self.note_use(file));
     }

@@ -53,8 +53,7 @@ pub(super) struct Model {
 }
 
 impl Model {
-    pub fn new(prior: Features) -> Self {
-        let mut random = Random::default();
+    pub fn new(prior: Features, random: &mut Random) -> Self {
         let mut start = Box::new([0.0; WEIGHTS]);
         start[..OUTPUTS].fill_with(|| INITIAL_SPREAD * random.signed() / (FEATURES as f32).sqrt());
         add_to(&mut start[LINEAR..SHARES], &prior, HALF);
