@@ -14,6 +14,7 @@ mod shadows;
 use std::cell::Cell;
 use std::path::Path;
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 use serde::de::DeserializeOwned;
 use ubidata_protocol::Moment;
@@ -56,6 +57,8 @@ impl Store {
     fn connect(path: &Path, flags: OpenFlags) -> Result<Self> {
         let db = Connection::open_with_flags(path, flags)?;
         db.set_prepared_statement_cache_capacity(STATEMENTS_CACHED);
+        // Otherwise SQLite plans a statement with a bound LIMIT afresh each time it runs.
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         // One process owns the state, so no call has to take a file lock.
         db.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
         Ok(Self { db, rows_at_checkpoint: Cell::new(0) })
