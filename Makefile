@@ -4,10 +4,11 @@ PROFILE ?= release
 MOUNT ?= $(HOME)/UbiData
 FIRST ?= 0
 SEEDS ?= 100000
+PARTS ?=
 # Cargo keeps the dev profile's output under another name.
 BIN := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
 
-.PHONY: build run demo test soak lint
+.PHONY: build run demo test soak bench lint
 .NOTPARALLEL:
 
 build:
@@ -27,6 +28,10 @@ test:
 soak:
 	@packaging/setup.sh
 	SIM_FIRST=$(FIRST) SIM_SEEDS=$(SEEDS) cargo test --workspace --release --test simulator every_guarantee -- --nocapture
+
+bench:
+	@packaging/setup.sh bench
+	cargo bench --workspace --bench speed -- $(PARTS)
 
 lint:
 	@packaging/setup.sh lint

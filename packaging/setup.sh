@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Says which system packages are missing. Installs them on Debian and Ubuntu, and names them elsewhere.
-# Usage: setup.sh [build|test|lint]
+# Usage: setup.sh [build|test|bench|lint]
 set -euo pipefail
 
 # What is needed, then its package on Debian, Fedora and Arch.
@@ -21,6 +21,11 @@ test_needs=(
     "script      bsdutils     util-linux-script util-linux"
     "setpriv     util-linux   util-linux        util-linux"
     "unshare     util-linux   util-linux        util-linux"
+)
+bench_needs=(
+    "bindfs      bindfs       bindfs            bindfs"
+    "ip          iproute2     iproute           iproute2"
+    "rclone      rclone       rclone            rclone"
 )
 
 fail() {
@@ -69,7 +74,8 @@ purpose=${1:-build}
 case $purpose in
     build | lint) needs=("${build_needs[@]}") ;;
     test) needs=("${build_needs[@]}" "${test_needs[@]}") ;;
-    *) echo "usage: $0 [build|test|lint]" >&2 && exit 2 ;;
+    bench) needs=("${build_needs[@]}" "${test_needs[@]}" "${bench_needs[@]}") ;;
+    *) echo "usage: $0 [build|test|bench|lint]" >&2 && exit 2 ;;
 esac
 
 has cargo || fail "Rust is missing; install it from https://rustup.rs, and run this again"

@@ -1,5 +1,6 @@
 //! A running mount: opens the state, starts each thread, and shuts down in order.
 
+mod allocator;
 mod embedded;
 
 use std::fs::File;
@@ -100,6 +101,7 @@ impl Daemon {
 fn prepare_process() -> anyhow::Result<SigSet> {
     let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
     signals.thread_block()?;
+    allocator::configure();
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o077));
     // Each file that any program has open in the mount takes one of this process's descriptors.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -176,9 +178,7 @@ fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()
     })?;
     spawn("hoard", controls, |controls| {
         let parts = &controls.parts;
-        let disk = parts.replica.lock().disk();
-        let swept = disk.keys().map_err(replica::Error::from).and_then(|keys| parts.replica.lock().sweep(keys));
-        swept.unwrap_or_else(|error| tracing::warn!("could not sweep the cache: {error}"));
+        replica::sweep(&parts.replica).unwrap_or_else(|error| tracing::warn!("could not sweep the cache: {error}"));
         parts.hoarder.wake();
         parts.hoarder.run(&|| matches!(parts.link.is_connected(), Ok(true)), &|| tidy(parts, &controls.invalidator));
     })
@@ -197,6 +197,7 @@ fn tidy(parts: &Parts, invalidator: &Invalidator) {
         })
     });
     tidied.unwrap_or_else(|error| tracing::warn!("{error}"));
+    allocator::give_back_free_memory();
 }
 
 fn shut_down(controls: &Controls) -> ! {

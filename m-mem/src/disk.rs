@@ -66,6 +66,10 @@ pub trait Disk: Send + Sync {
 pub trait DiskFile: Send + Sync {
     /// Short only at the end of the file.
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+    /// The same, or `None` if that would mean waiting for the disk.
+    fn read_cached(&self, offset: u64, into: &mut [u8]) -> Option<usize> {
+        self.read_at(offset, into).ok()
+    }
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn set_len(&self, size: u64) -> io::Result<()>;
     fn allocate(&self, range: Range<u64>, how: Allocation) -> io::Result<()>;

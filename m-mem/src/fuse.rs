@@ -4,11 +4,14 @@ mod adapter;
 mod calls;
 mod convert;
 mod errno;
+mod handle;
 mod invalidate;
+mod linger;
 pub mod mount_point;
 mod replies;
 mod slow;
 
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -19,12 +22,10 @@ use crate::audit::NameList;
 use crate::hoard::{Collector, Hoarder};
 use crate::replica::Replica;
 use crate::sync::{Fetcher, Https, Worker};
-use adapter::Adapter;
+use adapter::{Adapter, Kernel};
+use linger::Linger;
 
 pub use invalidate::Invalidator;
-
-/// One can read from the disk while the other answers.
-const THREADS: usize = 2;
 
 /// What the adapter calls on.
 pub struct Parts {
@@ -56,10 +57,10 @@ pub fn mount(
     // Device nodes never come from another device, so honouring them gives nobody anything.
     config.mount_options.extend(nix::unistd::geteuid().is_root().then_some(MountOption::Dev));
     config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
-    config.n_threads = Some(THREADS);
-    let notifier = Arc::new(OnceLock::new());
-    let session = Session::new(Adapter::new(parts.clone(), notifier.clone())?, at, &config)?;
-    notifier.get_or_init(|| session.notifier());
+    let kernel = Arc::new(OnceLock::new());
+    let session = Session::new(Adapter::new(parts.clone(), kernel.clone())?, at, &config)?;
+    let linger = Linger::new(session.as_fd().try_clone_to_owned()?);
+    kernel.get_or_init(|| Kernel { notifier: session.notifier(), linger });
     let invalidator = Invalidator::new(parts.replica.clone(), session.notifier());
     Ok((Mounted(session), invalidator))
 }

@@ -16,6 +16,7 @@ mod incidents;
 mod local_only;
 mod missing;
 mod namespace;
+mod neighbours;
 mod optimise;
 mod outbox;
 mod paths;
@@ -30,6 +31,7 @@ mod selection;
 mod settle;
 mod standing;
 mod store;
+mod sweep;
 mod usage;
 mod view;
 
@@ -64,6 +66,7 @@ pub use rename::RenameMode;
 pub use restore::{Existing, Restored};
 pub use standing::Standing;
 pub use store::{Choice, Ino, Keep, MARKS_KEPT};
+pub use sweep::sweep;
 
 /// What a replica is made from.
 pub struct Setup<'a> {

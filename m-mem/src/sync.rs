@@ -18,3 +18,7 @@ pub use fetch::Fetcher;
 pub use https::{Endpoint, Https};
 pub use link::{Link, LinkError, ask};
 pub use worker::Worker;
+
+/// How much of many small files goes in one request. A message is in memory up to three times, and at this size that
+/// is less than the rest of the daemon.
+pub const FILES_PAGE_BYTES: usize = 2 << 20;

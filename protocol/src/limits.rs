@@ -12,7 +12,7 @@ pub const MAX_JOIN_BYTES: usize = 4 << 10;
 /// Two of the longest paths fit, percent-encoded.
 pub const MAX_RECALL_BYTES: usize = 4 << 20;
 /// How much a sender puts in one message. It is also the most that a cut transfer has to repeat.
-pub const PAGE_BYTES: usize = 8 << 20;
+pub const PAGE_BYTES: usize = 4 << 20;
 /// Our messages nest six deep.
 pub const MAX_XML_DEPTH: usize = 16;
 /// Our elements have up to seven.

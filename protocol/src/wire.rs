@@ -6,7 +6,7 @@ use quick_xml::events::Event;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_ITEMS, MAX_XML_ATTRIBUTES, MAX_XML_DEPTH};
+use crate::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_ITEMS, MAX_XML_ATTRIBUTES, MAX_XML_DEPTH, PAGE_BYTES};
 use crate::lists;
 
 const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
@@ -83,7 +83,7 @@ fn decompress(body: &[u8], max_bytes: usize) -> Result<Vec<u8>, WireError> {
     }
     let mut decoder = zstd::Decoder::with_buffer(body).map_err(malformed)?;
     decoder.window_log_max(MAX_WINDOW_LOG).map_err(malformed)?;
-    let mut plain = Vec::new();
+    let mut plain = Vec::with_capacity(most.min(2 * PAGE_BYTES));
     decoder.take(most as u64 + 1).read_to_end(&mut plain).map_err(malformed)?;
     if plain.len() > most { Err(WireError::TooLarge) } else { Ok(plain) }
 }

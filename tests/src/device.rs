@@ -92,6 +92,10 @@ impl Device {
         daemon.wait();
     }
 
+    pub fn daemon(&self) -> &Daemon {
+        self.daemon.as_ref().expect("the device is mounted")
+    }
+
     pub fn is_mounted(&self) -> bool {
         self.world.is_mounted(&self.name)
     }

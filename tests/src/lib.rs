@@ -26,6 +26,7 @@ mod world;
 
 pub use apart::apart;
 pub use content::{KIB, MIB, noise};
+pub use daemon::Daemon;
 pub use device::{Device, Status, sync};
 pub use outcome::Outcome;
 pub use proxy::{Fault, Proxy, Traffic};

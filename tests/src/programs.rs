@@ -21,8 +21,9 @@ fn build() -> Result<PathBuf, String> {
 
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(env!("CARGO_MANIFEST_DIR"));
-    // Naming a test selects the same features as `cargo test --workspace`, so no library is built twice.
-    cargo.args(["build", "--quiet", "--workspace", "--bins", "--test", "system"]);
+    // Naming a test or benchmark selects the same features as the build that made this one, so nothing is built twice.
+    let is_bench = test.file_name().is_some_and(|name| name.to_string_lossy().starts_with("speed-"));
+    cargo.args(["build", "--quiet", "--workspace", "--bins", if is_bench { "--bench=speed" } else { "--test=system" }]);
     cargo.arg("--profile").arg(profile).arg("--target-dir").arg(target);
     // Build scripts that watch these would run again, here and in the next outer build.
     for (name, _) in env::vars_os() {

@@ -2,10 +2,15 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
+use std::time::{Duration, Instant};
 
 const PORTAL_PAGE: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nContent-Length: 16\r\n\r\n<h1>Log in</h1>\n";
+
+/// How many reads may be on their way in one direction: about the window of a TCP connection.
+const READS_IN_FLIGHT: usize = 96;
 
 pub struct Proxy {
     pub address: String,
@@ -17,6 +22,8 @@ pub struct Proxy {
 pub struct Traffic {
     pub up: usize,
     pub down: usize,
+    /// Times that a connection was made, or carried an answer after a request.
+    pub round_trips: usize,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -35,6 +42,7 @@ pub enum Fault {
 struct Shared {
     traffic: Traffic,
     fault: Fault,
+    round_trip: Duration,
     sockets: Vec<TcpStream>,
     closed: bool,
 }
@@ -69,8 +77,11 @@ impl Proxy {
                 if state.fault == Fault::Portal {
                     let _ = device.write_all(PORTAL_PAGE);
                 } else if let Ok(server) = TcpStream::connect(&server) {
-                    relay(&device, &server, Arc::clone(&shared), true);
-                    relay(&server, &device, Arc::clone(&shared), false);
+                    state.traffic.round_trips += 1;
+                    let connection =
+                        Connection { shared: Arc::clone(&shared), made: Instant::now(), asked: Arc::default() };
+                    connection.clone().relay(&device, &server, true);
+                    connection.relay(&server, &device, false);
                     state.sockets.push(server);
                 } else {
                     let _ = device.shutdown(Shutdown::Both);
@@ -94,6 +105,10 @@ impl Proxy {
         }
     }
 
+    pub fn delay(&self, round_trip: Duration) {
+        self.shared.lock().unwrap().round_trip = round_trip;
+    }
+
     pub fn is_cut(&self) -> bool {
         self.shared.lock().unwrap().fault == Fault::CutAfter(0)
     }
@@ -107,17 +122,40 @@ impl Drop for Proxy {
     }
 }
 
-fn relay(from: &TcpStream, to: &TcpStream, shared: Arc<Mutex<Shared>>, up: bool) {
-    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-    let _ = to.set_nodelay(true);
-    thread::spawn(move || {
-        let mut buffer = vec![0; 64 << 10];
-        while let Ok(read @ 1..) = from.read(&mut buffer) {
-            let passes = shared.lock().unwrap().admit(read, up);
-            if passes && to.write_all(&buffer[..read]).is_err() {
-                break;
+#[derive(Clone)]
+struct Connection {
+    shared: Arc<Mutex<Shared>>,
+    made: Instant,
+    /// The last bytes went up.
+    asked: Arc<AtomicBool>,
+}
+
+impl Connection {
+    fn relay(self, from: &TcpStream, to: &TcpStream, up: bool) {
+        let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+        let _ = to.set_nodelay(true);
+        let (line, arrivals) = mpsc::sync_channel::<(Instant, Vec<u8>)>(READS_IN_FLIGHT);
+        thread::spawn(move || {
+            let mut buffer = vec![0; 64 << 10];
+            while let Ok(read @ 1..) = from.read(&mut buffer) {
+                if self.arrival(read, up).is_some_and(|due| line.send((due, buffer[..read].to_vec())).is_err()) {
+                    break;
+                }
             }
-        }
-        let _ = to.shutdown(Shutdown::Write);
-    });
+        });
+        thread::spawn(move || {
+            let _ = arrivals.iter().try_for_each(|(due, bytes)| {
+                thread::sleep(due.saturating_duration_since(Instant::now()));
+                to.write_all(&bytes)
+            });
+            let _ = to.shutdown(Shutdown::Write);
+        });
+    }
+
+    /// When bytes that are sent now arrive, if they do. None leave before TCP's own handshake would have ended.
+    fn arrival(&self, bytes: usize, up: bool) -> Option<Instant> {
+        let mut shared = self.shared.lock().unwrap();
+        shared.traffic.round_trips += usize::from(self.asked.swap(up, Ordering::Relaxed) && !up);
+        shared.admit(bytes, up).then(|| Instant::now().max(self.made + shared.round_trip) + shared.round_trip / 2)
+    }
 }

@@ -111,10 +111,9 @@ impl World {
         mounts::under(&self.0.root).contains(&self.path(name))
     }
 
-    /// Starts a program under test, with its output in `NAME.log`.
-    pub(crate) fn spawn(&self, name: &str, program: &str, arguments: &[&str]) -> Daemon {
-        let mut command = self.command(programs::folder().join(program));
-        let daemon = Daemon::spawn(command.args(arguments), self.path(&format!("{name}.log")));
+    /// Starts a program that runs until the world ends, with its output in `NAME.log`.
+    pub fn spawn(&self, name: &str, program: &str, arguments: &[&str]) -> Daemon {
+        let daemon = Daemon::spawn(self.command(program).args(arguments), self.path(&format!("{name}.log")));
         self.0.daemons.lock().unwrap().push(daemon.clone());
         daemon
     }

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::metadata::{Transaction, Volume};
 
 /// Deltas keep a reply small however much is read to make them, so reading has a limit of its own.
-const MAX_READ_BYTES: usize = 8 * PAGE_BYTES;
+const MAX_READ_BYTES: usize = 16 * PAGE_BYTES;
 /// About what a piece takes in a reply, beside its payload.
 const PIECE_BYTES: usize = 48;
 

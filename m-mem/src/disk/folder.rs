@@ -1,7 +1,7 @@
 //! The cache as plain files under one folder.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::unistd::{Whence, lseek};
+use rustix::io::{ReadWriteFlags, preadv2};
 use ubidata_protocol::Moment;
 
 use super::{Allocation, Disk, DiskFile, FileKey, FileStat, Seek, Space};
@@ -112,6 +113,19 @@ impl DiskFile for File {
             }
         }
         Ok(filled)
+    }
+
+    fn read_cached(&self, offset: u64, into: &mut [u8]) -> Option<usize> {
+        let mut filled = 0;
+        while filled < into.len() {
+            let rest = &mut [IoSliceMut::new(&mut into[filled..])];
+            match preadv2(self, rest, offset + filled as u64, ReadWriteFlags::NOWAIT).ok()? {
+                // Linux 5.9 and 5.10 can also say so where they should refuse.
+                0 => return (offset + filled as u64 >= self.metadata().ok()?.len()).then_some(filled),
+                count => filled += count,
+            }
+        }
+        Some(filled)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

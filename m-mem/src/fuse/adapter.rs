@@ -1,23 +1,24 @@
 //! How a request is served: at once where it can be, and otherwise on a slow lane. Opens also go to the collector.
+//! One thread takes all requests, since a second would be woken for each. So that thread must not wait.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{
-    Errno, FopenFlags, INodeNo, Notifier, Owner, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyOpen,
-    ReplyWrite,
+    Errno, INodeNo, Notifier, Owner, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyOpen, ReplyWrite,
 };
 use nix::libc;
 
 use super::convert::{self, Mounter, NO_ENTRY};
+use super::handle::Handle;
+use super::linger::Linger;
 use super::replies::{GENERATION, TTL, send_bytes};
 use super::slow::Slow;
 use super::{Parts, errno};
 use crate::hoard::{Caller, Happening, Named};
 use crate::replica::{self, Access, Error, Ino, Need, NewNode, Replica};
 
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 /// About what fits in the kernel's buffer.
 const LISTED_AT_ONCE: usize = 32;
 
@@ -25,18 +26,52 @@ pub(super) struct Adapter {
     pub parts: Arc<Parts>,
     pub slow: Arc<Slow>,
     pub mounter: Mounter,
+    /// The kernel drops cached pages before a write that goes past them.
+    pub may_write_directly: bool,
     /// Set once mounted.
-    notifier: Arc<OnceLock<Notifier>>,
+    kernel: Arc<OnceLock<Kernel>>,
+}
+
+pub(super) struct Kernel {
+    pub notifier: Notifier,
+    pub linger: Linger,
 }
 
 impl Adapter {
-    pub fn new(parts: Arc<Parts>, notifier: Arc<OnceLock<Notifier>>) -> std::io::Result<Self> {
-        Ok(Self { slow: Slow::start(parts.clone())?, parts, mounter: Mounter::current(), notifier })
+    pub fn new(parts: Arc<Parts>, kernel: Arc<OnceLock<Kernel>>) -> std::io::Result<Self> {
+        Ok(Self {
+            slow: Slow::start(parts.clone())?,
+            parts,
+            mounter: Mounter::current(),
+            may_write_directly: false,
+            kernel,
+        })
+    }
+
+    fn linger(&self) {
+        self.kernel.get().inspect(|kernel| kernel.linger.after_reply());
+    }
+
+    pub fn call<T>(&self, call: impl FnOnce(&mut Replica) -> replica::Result<T>) -> Result<T, Errno> {
+        call(&mut self.parts.replica.lock()).map_err(|error| errno::of_replica(&error))
     }
 
     /// For calls that never wait.
-    pub fn ask<T>(&self, call: impl FnOnce(&mut Replica) -> replica::Result<T>) -> Result<T, Errno> {
-        call(&mut self.parts.replica.lock()).map_err(|error| errno::of_replica(&error))
+    pub fn ask<T>(&self, call: impl FnOnce(&mut Replica) -> replica::Result<T>, answer: impl FnOnce(Result<T, Errno>)) {
+        answer(self.call(call));
+        self.linger();
+    }
+
+    fn settle<T, C>(
+        &self,
+        first: replica::Result<T>,
+        call: impl FnOnce() -> C,
+        answer: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) where
+        C: Fn(&mut Replica) -> replica::Result<T> + Send + 'static,
+    {
+        self.slow.settle(first, call, answer);
+        self.linger();
     }
 
     /// For calls that change something, and may have to wait first.
@@ -50,7 +85,7 @@ impl Adapter {
             answer(outcome);
             parts.worker.note_change();
         };
-        self.slow.settle(first, || call, answer);
+        self.settle(first, || call, answer);
     }
 
     /// For calls that want a file's content. Nothing is fetched for a passer-by, and a miss is remembered.
@@ -63,7 +98,7 @@ impl Adapter {
     ) {
         let first = call(&mut self.parts.replica.lock());
         if !matches!(first, Err(Error::Needs(Need::Fetch(..)))) {
-            return self.slow.settle(first, || call, answer);
+            return self.settle(first, || call, answer);
         }
         let (caller, parts) = (Caller::of(thread), self.parts.clone());
         if parts.collector.is_passer_by(&caller) {
@@ -75,7 +110,7 @@ impl Adapter {
             }
             answer(outcome);
         };
-        self.slow.settle(first, || call, answer);
+        self.settle(first, || call, answer);
     }
 
     pub fn make(
@@ -101,80 +136,99 @@ impl Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (owner, access) = (
-            self.mounter.owner(owner),
-            if flags & libc::O_ACCMODE == libc::O_RDONLY { Access::Read } else { Access::Write },
-        );
+        let (owner, handle) = (self.mounter.owner(owner), Handle::opened_with(flags, self.may_write_directly));
         let (parts, caller, mounter) = (self.parts.clone(), Caller::of(thread), self.mounter);
         let call = move |replica: &mut Replica| match replica.make(parent, &name, NewNode::File, mode, owner) {
             // Another device made it a moment ago. On this error the kernel looks again, and opens that file.
             Err(Error::Exists) if flags & libc::O_EXCL == 0 => Err(Error::Stale),
-            made => made.and_then(|attributes| replica.open_handle(attributes.ino, access).map(|()| attributes)),
+            made => {
+                made.and_then(|attributes| replica.open_handle(attributes.ino, handle.access()).map(|()| attributes))
+            }
         };
         self.change(call, move |outcome| match outcome {
             Ok(attributes) => {
                 parts.collector.note(Happening::Written(attributes.ino), caller);
-                reply.created(&TTL, &mounter.attr(&attributes), GENERATION, convert::handle(access), OPENED);
+                reply.created(&TTL, &mounter.attr(&attributes), GENERATION, handle.into(), handle.flags());
             }
             Err(errno) => reply.error(errno),
         });
     }
 
-    pub fn open_file(&self, thread: u32, ino: Ino, access: Access, drop_privileges: bool, reply: ReplyOpen) {
+    pub fn open_file(&self, thread: u32, ino: Ino, flags: i32, drop_privileges: bool, reply: ReplyOpen) {
+        let access = convert::access(flags);
         let happening = if access == Access::Read { Happening::Read(ino) } else { Happening::Written(ino) };
         self.parts.collector.note(happening, Caller::of(thread));
         let unprivileged = self.unprivileged(ino, drop_privileges);
-        let call = move |replica: &mut Replica| unprivileged(replica).and_then(|()| replica.open_handle(ino, access));
+        let may_fill = self.may_write_directly && access == Access::Overwrite;
+        let call = move |replica: &mut Replica| {
+            unprivileged(replica).and_then(|()| replica.open_handle(ino, access))?;
+            Ok(Handle::opened_with(flags, may_fill && replica.has_lone_handle(ino)))
+        };
         self.with_content(thread, ino, call, move |outcome| match outcome {
-            Ok(()) => reply.opened(convert::handle(access), OPENED),
+            Ok(handle) => reply.opened(handle.into(), handle.flags()),
             Err(errno) => reply.error(errno),
         });
     }
 
     pub fn read_file(&self, thread: u32, ino: Ino, offset: u64, size: u32, reply: ReplyData) {
         let call = move |replica: &mut Replica| replica.readable(ino, offset..offset.saturating_add(size.into()));
+        let disk = self.slow.disk.clone();
         self.with_content(thread, ino, call, move |outcome| match outcome {
-            Ok(Some(file)) => send_bytes(reply, &file, offset, size),
+            Ok(Some(file)) => send_bytes(reply, file, offset, size, &disk),
             Ok(None) => reply.data(&[]),
             Err(errno) => reply.error(errno),
         });
     }
 
-    pub fn write_file(&self, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool, reply: ReplyWrite) {
+    pub fn write_file(
+        &self,
+        (ino, handle): (Ino, Handle),
+        offset: u64,
+        bytes: &[u8],
+        drop_privileges: bool,
+        reply: ReplyWrite,
+    ) {
         let unprivileged = self.unprivileged(ino, drop_privileges);
         let write = move |replica: &mut Replica, bytes: &[u8]| {
-            replica.write(ino, offset, bytes).and_then(|()| unprivileged(replica))
+            replica.write(ino, offset, bytes).and_then(|()| unprivileged(replica))?;
+            Ok(handle == Handle::Filling && !replica.has_lone_handle(ino))
         };
-        let (first, len, parts) =
-            (write(&mut self.parts.replica.lock(), bytes), bytes.len() as u32, self.parts.clone());
+        let (first, len) = (write(&mut self.parts.replica.lock(), bytes), bytes.len() as u32);
         // The bytes are copied only if the write has to wait.
         let again = || {
             let bytes = bytes.to_vec();
             move |replica: &mut Replica| write(replica, &bytes)
         };
-        self.slow.settle(first, again, move |outcome| match outcome {
-            Ok(()) => {
-                reply.written(len);
-                parts.worker.note_change();
+        let (parts, slow, kernel) = (self.parts.clone(), self.slow.clone(), self.kernel.clone());
+        self.settle(first, again, move |outcome| {
+            match outcome {
+                Ok(false) => reply.written(len),
+                // A reader can have cached the old bytes after the kernel dropped them for this write.
+                Ok(true) => slow.pages.run(move || {
+                    let (ino, offset) = (INodeNo(ino.0), offset as i64);
+                    let _ = kernel.get().map(|kernel| kernel.notifier.inval_inode(ino, offset, len.into()));
+                    reply.written(len);
+                }),
+                Err(errno) => reply.error(errno),
             }
-            Err(errno) => reply.error(errno),
+            parts.worker.note_change();
         });
     }
 
     /// Clears a file's set-id bits, if `asked`. The kernel leaves that to us, yet keeps its cached mode.
     fn unprivileged(&self, ino: Ino, asked: bool) -> impl Fn(&mut Replica) -> replica::Result<()> + use<> {
-        let notifier = self.notifier.clone();
+        let kernel = self.kernel.clone();
         move |replica| {
             if asked && replica.drop_privileges(ino)? {
                 // For attributes alone the kernel waits for nothing.
-                let _ = notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), -1, 0));
+                let _ = kernel.get().map(|kernel| kernel.notifier.inval_inode(INodeNo(ino.0), -1, 0));
             }
             Ok(())
         }
     }
 
     pub fn list(&self, ino: INodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let listed = self.ask(|replica| {
+        let listed = self.call(|replica| {
             let dots =
                 [(1, ".", ino), (2, "..", if offset < 2 { INodeNo(replica.parent(Ino(ino.0))?.0) } else { ino })];
             for (cookie, name, ino) in dots.into_iter().filter(|(cookie, ..)| *cookie > offset) {
@@ -197,5 +251,6 @@ impl Adapter {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
+        self.linger();
     }
 }

@@ -16,7 +16,9 @@ use ubidata_protocol::limits::MAX_NAME_BYTES;
 use super::adapter::Adapter;
 use super::convert::{self, NO_ENTRY};
 use super::errno;
+use super::handle::Handle;
 use super::replies::{GENERATION, TTL, empty, sized};
+use super::slow::MAX_QUEUED;
 use crate::disk::Seek;
 use crate::hoard::{Caller, Happening};
 use crate::replica::{Access, AttributeChange, Ino, NewNode, RenameMode, XattrMode};
@@ -30,20 +32,27 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        // It came with Linux 6.6, as did the dropping of pages.
+        self.may_write_directly = config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        // Reads that wait for the network count against this, and at the limit no other read is passed on.
+        config
+            .set_max_background(MAX_QUEUED as u16)
+            .map_err(|_| std::io::Error::other("FUSE refused its own limit"))?;
         config
             .add_capabilities(wanted & config.capabilities())
             .map_err(|_| std::io::Error::other("FUSE refused its own flags"))
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.ask(|replica| replica.lookup(Ino(parent.0), name.as_bytes())) {
+        let answer = |outcome| match outcome {
             Err(Errno::ENOENT) => reply.entry(&TTL, &NO_ENTRY, GENERATION),
             outcome => self.mounter.entry_reply(reply)(outcome),
-        }
+        };
+        self.ask(|replica| replica.lookup(Ino(parent.0), name.as_bytes()), answer);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.mounter.attr_reply(reply)(self.ask(|replica| replica.attributes(Ino(ino.0))));
+        self.ask(|replica| replica.attributes(Ino(ino.0)), self.mounter.attr_reply(reply));
     }
 
     fn setattr(
@@ -78,7 +87,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.ask(|replica| replica.read_link(Ino(ino.0))) {
+        match self.call(|replica| replica.read_link(Ino(ino.0))) {
             Ok(target) => reply.data(&target),
             Err(errno) => reply.error(errno),
         }
@@ -177,7 +186,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, drop_privileges: bool, reply: ReplyOpen) {
-        self.open_file(request.pid(), Ino(ino.0), convert::access(flags.0), drop_privileges, reply);
+        self.open_file(request.pid(), Ino(ino.0), flags.0, drop_privileges, reply);
     }
 
     fn read(
@@ -198,7 +207,7 @@ impl Filesystem for Adapter {
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -206,7 +215,15 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.write_file(Ino(ino.0), offset, bytes, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), reply);
+        // Pages of a mapping are written back under any handle, and are in the cache already.
+        let handle = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { Handle::Writing } else { handle.into() };
+        self.write_file(
+            (Ino(ino.0), handle),
+            offset,
+            bytes,
+            flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            reply,
+        );
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
@@ -217,7 +234,7 @@ impl Filesystem for Adapter {
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let to = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        match self.ask(|replica| replica.seek(Ino(ino.0), offset, to)) {
+        match self.call(|replica| replica.seek(Ino(ino.0), offset, to)) {
             Ok(Some(found)) => reply.offset(found as i64),
             Ok(None) => reply.error(Errno::ENXIO),
             Err(errno) => reply.error(errno),
@@ -234,15 +251,18 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let access = convert::handle_access(handle);
-        empty(reply)(self.ask(|replica| replica.close_handle(Ino(ino.0), access)));
-        if access != Access::Read {
-            self.parts.worker.note_change();
-        }
+        let access = Handle::from(handle).access();
+        let answer = |outcome| {
+            empty(reply)(outcome);
+            if access != Access::Read {
+                self.parts.worker.note_change();
+            }
+        };
+        self.ask(|replica| replica.close_handle(Ino(ino.0), access), answer);
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        match self.ask(|replica| Ok((replica.unsynced(Ino(ino.0))?, replica.disk()))) {
+        match self.call(|replica| Ok((replica.unsynced(Ino(ino.0))?, replica.disk()))) {
             Ok((file, disk)) => self.slow.disk.run(move || {
                 let synced = file.map_or(Ok(()), |file| file.sync()).and_then(|()| disk.sync_database());
                 empty(reply)(synced.map_err(|error| errno::of_replica(&error.into())));
@@ -266,7 +286,7 @@ impl Filesystem for Adapter {
 
     /// Writes land on the disk that holds the state, so its figures are the true ones.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.ask(|replica| Ok(replica.disk().space()?)) {
+        match self.call(|replica| Ok(replica.disk().space()?)) {
             Ok(space) => {
                 let (blocks, free, block) =
                     (space.total_bytes / BLOCK_BYTES, space.free_bytes / BLOCK_BYTES, BLOCK_BYTES as u32);
@@ -301,11 +321,11 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        sized(reply, room, self.ask(|replica| replica.xattr(Ino(ino.0), name.as_bytes())));
+        self.ask(|replica| replica.xattr(Ino(ino.0), name.as_bytes()), |value| sized(reply, room, value));
     }
 
     fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let names = self.ask(|replica| replica.xattr_names(Ino(ino.0)));
+        let names = self.call(|replica| replica.xattr_names(Ino(ino.0)));
         sized(reply, room, names.map(|names| names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect()));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use fuser::{FileAttr, FileHandle, FileType, INodeNo, TimeOrNow};
+use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 use nix::libc;
 use ubidata_protocol::Moment;
 
@@ -107,15 +107,6 @@ pub(super) fn access(open_flags: i32) -> Access {
         libc::O_RDWR => Access::Update,
         _ => Access::Write,
     }
-}
-
-/// All that a handle has to remember is whether it may write.
-pub(super) fn handle(access: Access) -> FileHandle {
-    FileHandle(u64::from(access != Access::Read))
-}
-
-pub(super) fn handle_access(handle: FileHandle) -> Access {
-    if handle.0 == 0 { Access::Read } else { Access::Write }
 }
 
 pub(super) fn allocation(mode: i32) -> Option<Allocation> {

@@ -1,12 +1,14 @@
 //! Turns the outcome of a call into the kernel's reply.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Errno, Generation, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr};
 
 use super::convert::Mounter;
 use super::errno;
+use super::slow::Lane;
 use crate::replica::{Attributes, CacheFile};
 
 /// Every change that the kernel did not make itself is pushed to it.
@@ -45,13 +47,24 @@ pub(super) fn sized(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno
     }
 }
 
-pub(super) fn send_bytes(reply: ReplyData, file: &CacheFile, offset: u64, size: u32) {
+/// Bytes that have to come from the disk are read on its `lane`.
+pub(super) fn send_bytes(reply: ReplyData, file: Arc<CacheFile>, offset: u64, size: u32, lane: &Lane) {
+    with_buffer(size, |buffer| match file.handle().ok().and_then(|handle| handle.read_cached(offset, buffer)) {
+        Some(count) => reply.data(&buffer[..count]),
+        None => lane.run(move || {
+            let mut buffer = vec![0; size as usize];
+            match file.handle().and_then(|handle| handle.read_at(offset, &mut buffer)) {
+                Ok(count) => reply.data(&buffer[..count]),
+                Err(error) => reply.error(errno::of_replica(&error.into())),
+            }
+        }),
+    });
+}
+
+fn with_buffer(size: u32, work: impl FnOnce(&mut [u8])) {
     thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
     BUFFER.with_borrow_mut(|buffer| {
         buffer.resize(buffer.len().max(size as usize), 0);
-        match file.handle().and_then(|handle| handle.read_at(offset, &mut buffer[..size as usize])) {
-            Ok(count) => reply.data(&buffer[..count]),
-            Err(error) => reply.error(errno::of_replica(&error.into())),
-        }
+        work(&mut buffer[..size as usize]);
     });
 }

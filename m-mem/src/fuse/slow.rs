@@ -16,8 +16,10 @@ use crate::hoard::Ahead;
 use crate::replica::{self, Error, Keep, Need, Replica, Urgency, Wanted};
 use crate::sync::SyncError;
 
-const THREADS_PER_LANE: usize = 4;
-const MAX_QUEUED: usize = 4096;
+/// Fetches mostly wait, and the reads ahead of one file take several threads.
+const NETWORK_THREADS: usize = 16;
+const DISK_THREADS: usize = 4;
+pub(super) const MAX_QUEUED: usize = 4096;
 /// A call may need several things in turn, and an eviction may undo one.
 const MAX_TRIES: usize = 64;
 const FREED_AT_ONCE_BYTES: u64 = 16 << 20;
@@ -26,13 +28,14 @@ const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(8);
 
 type Job = Box<dyn FnOnce() + Send>;
 
+#[derive(Clone)]
 pub(super) struct Lane(SyncSender<Job>);
 
 impl Lane {
-    fn start(name: &str) -> std::io::Result<Self> {
+    fn start(name: &str, threads: usize) -> std::io::Result<Self> {
         let (sender, receiver) = sync_channel::<Job>(MAX_QUEUED);
         let receiver = Arc::new(Mutex::new(receiver));
-        for _ in 0..THREADS_PER_LANE {
+        for _ in 0..threads {
             let receiver = receiver.clone();
             let next = move || receiver.lock().recv().ok();
             std::thread::Builder::new()
@@ -55,6 +58,8 @@ pub(super) struct Slow {
     /// Apart, so that a silent server holds up no `fsync`.
     network: Lane,
     pub disk: Lane,
+    /// For dropping cached pages, which waits for the reads that the other lanes serve.
+    pub pages: Lane,
     /// The kernel reads ahead with several requests at once. One of them fetches, and the others look again after it.
     busy: Mutex<BTreeSet<Version>>,
     done: Condvar,
@@ -63,11 +68,12 @@ pub(super) struct Slow {
 
 impl Slow {
     pub fn start(parts: Arc<Parts>) -> std::io::Result<Arc<Self>> {
-        let (network, disk) = (Lane::start("fetch")?, Lane::start("disk")?);
+        let (network, disk) = (Lane::start("fetch", NETWORK_THREADS)?, Lane::start("disk", DISK_THREADS)?);
         Ok(Arc::new(Self {
             parts,
             network,
             disk,
+            pages: Lane::start("pages", 1)?,
             busy: Mutex::default(),
             done: Condvar::new(),
             ahead: Ahead::default(),

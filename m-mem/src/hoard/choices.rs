@@ -1,7 +1,7 @@
 //! What the budget is to hold. In order: pins, unsent data, files missed offline, the best-ranked files, their
 //! projects, the other ranked files with theirs, and then new files while there is room. Each is taken if it still fits.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::ops::ControlFlow;
 
 use parking_lot::Mutex;
@@ -15,6 +15,7 @@ use crate::replica::{Choice, Holding, Keep, Presence, Replica, Result, Wanted};
 /// This fraction of the budget goes to the best files before any project, so that a large one cannot crowd them out.
 const BEST_FILES_DIVISOR: u64 = 4;
 const NEWEST_CONSIDERED: usize = 5000;
+const MARKED_AT_ONCE: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Ground {
@@ -45,7 +46,7 @@ pub(super) struct ToFetch {
 #[derive(Default)]
 pub(super) struct Choices {
     pub grounds: BTreeMap<NodeId, Ground>,
-    pub versions: BTreeSet<Version>,
+    pub versions: BTreeMap<Version, Keep>,
     pub to_fetch: Vec<ToFetch>,
     pub bytes: u64,
     pub pinned_bytes: u64,
@@ -83,8 +84,17 @@ impl Choices {
         Ok(Self { ranked, ..choices })
     }
 
-    pub fn keeps(&self) -> BTreeMap<NodeId, Keep> {
-        self.grounds.iter().map(|(lineage, ground)| (*lineage, ground.keep())).collect()
+    /// Tells the replica what to keep. It touches only what is chosen now or was before.
+    pub fn mark(&self, replica: &Mutex<Replica>) -> Result<()> {
+        let before = replica.lock().kept()?;
+        let dropped = before.keys().filter(|version| !self.versions.contains_key(version));
+        let changed = self.versions.iter().filter(|(version, keep)| before.get(version) != Some(keep));
+        let changes: Vec<_> = dropped
+            .map(|version| (*version, Keep::Spare))
+            .chain(changed.map(|(version, keep)| (*version, *keep)))
+            .collect();
+        changes.chunks(MARKED_AT_ONCE).try_for_each(|slice| replica.lock().set_keeps(slice))?;
+        replica.lock().set_keeps_of_bases(&|lineage| self.grounds.get(&lineage).map_or(Keep::Spare, Ground::keep))
     }
 
     pub fn bytes_to_fetch(&self) -> u64 {
@@ -93,7 +103,7 @@ impl Choices {
 
     /// What choosing a file would add.
     fn cost(&self, holding: &Holding) -> u64 {
-        match (holding.file.filter(|file| !self.versions.contains(&file.version)), holding.presence) {
+        match (holding.file.filter(|file| !self.versions.contains_key(&file.version)), holding.presence) {
             // What is unsent is counted already.
             (None, _) | (_, Presence::Pending) => 0,
             (_, Presence::Hoarded) => holding.bytes,
@@ -103,12 +113,12 @@ impl Choices {
 
     /// Returns whether the file is chosen, now or before.
     fn take(&mut self, holding: &Holding, ground: &Ground) -> bool {
-        let Some(file) = holding.file.filter(|file| !self.versions.contains(&file.version)) else { return true };
+        let Some(file) = holding.file.filter(|file| !self.versions.contains_key(&file.version)) else { return true };
         let size = self.cost(holding);
         let fits = self.bytes + size <= self.budget_bytes && holding.choice != Some(Choice::Evicted);
         if fits || *ground == Ground::Pinned {
             self.bytes += size;
-            self.versions.insert(file.version);
+            self.versions.insert(file.version, ground.keep());
             self.grounds.entry(holding.lineage).or_insert_with(|| ground.clone());
             if matches!(holding.presence, Presence::Partial | Presence::Remote) {
                 self.to_fetch.push(ToFetch { file, keep: ground.keep(), bytes: size.saturating_sub(holding.bytes) });

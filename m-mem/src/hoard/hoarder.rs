@@ -6,8 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
-use ubidata_protocol::limits::PAGE_BYTES;
-use ubidata_protocol::{Moment, NodeId, RawText, Version};
+use ubidata_protocol::{Moment, NodeId, RawText};
 use ubidata_traces::Timestamp;
 
 use super::Collector;
@@ -16,7 +15,7 @@ use super::ranking::Ranking;
 use crate::bell::Bell;
 use crate::config;
 use crate::replica::{self, Keep, Replica};
-use crate::sync::{Fetcher, SyncError};
+use crate::sync::{FILES_PAGE_BYTES, Fetcher, SyncError};
 
 /// The pause between passes is this many times what choosing took, so a large profile costs a small share of a core.
 const REST_FACTOR: u32 = 20;
@@ -165,10 +164,7 @@ impl Hoarder {
     fn choose(&self, ranking: &mut Ranking) -> replica::Result<Choices> {
         let ranked = ranking.update(&self.replica, Timestamp(Moment::from(SystemTime::now()).seconds()))?;
         let choices = Choices::make(&self.replica, &self.collector, ranked, self.budget_bytes)?;
-        let (keeps, mut after) = (choices.keeps(), Some(Version::NONE));
-        while let Some(version) = after {
-            after = self.replica.lock().set_keep(version, &keeps)?;
-        }
+        choices.mark(&self.replica)?;
         self.chosen_bytes.store(choices.bytes, Ordering::Relaxed);
         self.bytes_to_fetch.store(choices.bytes_to_fetch(), Ordering::Relaxed);
         Ok(choices)
@@ -186,7 +182,7 @@ impl Hoarder {
             let mut bytes = 0;
             let fits = rest.iter().take(FILES_AT_ONCE).take_while(|next| {
                 bytes += next.bytes;
-                next.keep == first.keep && bytes <= PAGE_BYTES as u64
+                next.keep == first.keep && bytes <= FILES_PAGE_BYTES as u64
             });
             let page;
             (page, rest) = rest.split_at(fits.count().max(1));

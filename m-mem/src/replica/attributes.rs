@@ -189,6 +189,10 @@ impl Replica {
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        // The kernel asks for `security.capability` before a write.
+        if !name.starts_with(b"user.") {
+            return Err(Error::NoXattr);
+        }
         let found = self.inode(ino)?.node.xattrs.into_iter().find(|xattr| xattr.name.0 == name);
         found.map(|xattr| xattr.value.0).ok_or(Error::NoXattr)
     }

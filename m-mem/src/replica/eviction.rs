@@ -134,20 +134,19 @@ impl Replica {
         self.drop_cached(blob).map(|()| true)
     }
 
-    /// Marks a page of the blobs with how much they are wanted. Returns where to go on, if there are more.
-    pub fn set_keep(&mut self, after: Version, wanted: &BTreeMap<NodeId, Keep>) -> Result<Option<Version>> {
-        let keep_of = |lineage| wanted.get(&lineage).copied().unwrap_or(Keep::Spare);
+    /// The evictable blobs that are marked as wanted.
+    pub fn kept(&self) -> Result<BTreeMap<Version, Keep>> {
+        self.store.kept()
+    }
+
+    pub fn set_keeps(&mut self, blobs: &[(Version, Keep)]) -> Result<()> {
+        self.transact(|replica| blobs.iter().try_for_each(|(version, keep)| replica.store.set_keep(*version, *keep)))
+    }
+
+    pub fn set_keeps_of_bases(&mut self, keep_of: &dyn Fn(NodeId) -> Keep) -> Result<()> {
         self.transact(|replica| {
-            let blobs = replica.store.blobs_after(after, BLOBS_AT_ONCE)?;
-            for blob in blobs.iter().filter(|blob| blob.keep != keep_of(blob.lineage)) {
-                replica.store.put_blob(&Blob { keep: keep_of(blob.lineage), ..blob.clone() })?;
-            }
-            if blobs.is_empty() {
-                for base in replica.store.bases()?.into_iter().filter(|base| base.keep != keep_of(base.lineage)) {
-                    replica.store.put_base(&Base { keep: keep_of(base.lineage), ..base })?;
-                }
-            }
-            Ok(blobs.last().map(|blob| blob.version))
+            let mut changed = replica.store.bases()?.into_iter().filter(|base| base.keep != keep_of(base.lineage));
+            changed.try_for_each(|base| replica.store.put_base(&Base { keep: keep_of(base.lineage), ..base }))
         })
     }
 

@@ -16,7 +16,7 @@ pub(super) const MAX_ALWAYS_VERIFIED_BYTES: u64 = 64 << 20;
 const MIN_FETCH_BYTES: u64 = 128 << 10;
 const MAX_FETCH_BYTES: u64 = ubidata_protocol::limits::PAGE_BYTES as u64;
 /// Up to this size, a second round trip costs more than fetching the whole file at once.
-const SMALL_FILE_BYTES: u64 = 1 << 20;
+pub(super) const SMALL_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {

@@ -29,6 +29,8 @@ pub enum Access {
 pub(super) struct Open {
     handles: u32,
     pub writers: u32,
+    /// There has been more than one at a time.
+    shared: bool,
     /// Saves a look-up on each read and write. Dropped whenever the blob may have changed state.
     ready: Option<(Arc<CacheFile>, Purpose)>,
     pub orphan: Option<Orphan>,
@@ -70,12 +72,18 @@ impl Replica {
         match (&prepared, self.opens.get_mut(&ino)) {
             (Ok(()), Some(open)) => {
                 open.handles += 1;
+                open.shared |= open.handles > 1;
                 open.writers += u32::from(access != Access::Read);
             }
             _ if !known => drop(self.opens.remove(&ino)),
             _ => {}
         }
         prepared
+    }
+
+    /// Whether the file's one handle is the only one that it has had since it was last closed.
+    pub fn has_lone_handle(&self, ino: Ino) -> bool {
+        self.opens.get(&ino).is_some_and(|open| !open.shared)
     }
 
     pub fn close_handle(&mut self, ino: Ino, access: Access) -> Result<()> {

@@ -13,13 +13,14 @@ use super::{Replica, Result};
 use crate::disk::FileKey;
 
 impl Replica {
-    pub(super) fn mend_missing(&mut self, present: &BTreeSet<FileKey>) -> Result<()> {
+    /// `present` is sorted.
+    pub(super) fn mend_missing(&mut self, present: &[FileKey]) -> Result<()> {
         let mut missing = self.store.irreplaceable()?;
         missing.retain(|blob| !self.cache.made_in_this_run(blob.file));
         let in_flight = self.store.frozen()?.into_iter().filter_map(|row| row.operation.new_content());
         let in_flight: BTreeSet<_> = in_flight.map(|(made, _)| made.version).collect();
         missing.retain(|blob| {
-            !present.contains(&blob.file) || (in_flight.contains(&blob.version) && self.is_behind(blob))
+            present.binary_search(&blob.file).is_err() || (in_flight.contains(&blob.version) && self.is_behind(blob))
         });
         if missing.is_empty() {
             return Ok(());

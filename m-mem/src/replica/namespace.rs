@@ -88,10 +88,8 @@ impl Replica {
                 synced,
             )?;
             let plain = replica.store.inode_of(node.id)?.ok_or(Error::Stale)?;
-            let inode = Inode { locality, uid: owner.uid, gid, ..plain.clone() };
-            if inode != plain {
-                replica.store.put_local_columns(&inode)?;
-            }
+            let inode = Inode { locality, uid: owner.uid, gid, accessed: Some(node.modified), ..plain };
+            replica.store.put_local_columns(&inode)?;
             if let Some(file) = &file {
                 replica.put_written(
                     &inode.node,

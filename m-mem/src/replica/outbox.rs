@@ -65,6 +65,11 @@ impl Replica {
         self.store.count_pending()
     }
 
+    /// Rises with each operation.
+    pub fn last_position(&self) -> Position {
+        self.counters.position
+    }
+
     /// The first and last operations that wait.
     pub fn pending_span(&self) -> Result<Option<(Position, Position)>> {
         Ok(self.store.first_pending()?.zip(Some(self.store.last_pending()?)))

@@ -1,16 +1,15 @@
 //! Space set aside on the disk, so that when the disk fills the database can still record that uploads went through.
 
-use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
 use super::cache::Trash;
 use super::{Error, Replica, Result};
 use crate::disk::{Allocation, Disk, FileKey};
 
-const RESERVE: FileKey = FileKey(0);
+pub(super) const RESERVE: FileKey = FileKey(0);
 const MAX_RESERVE_BYTES: u64 = 32 << 20;
-/// About 30 MiB of write-ahead log.
-const ROWS_BETWEEN_CHECKPOINTS: u64 = 10_000;
+/// About 20 MiB of write-ahead log.
+const ROWS_BETWEEN_CHECKPOINTS: u64 = 6000;
 
 /// Returns how large the reserve should be, and how much is free.
 fn measure(disk: &dyn Disk) -> Result<(u64, u64)> {
@@ -77,17 +76,5 @@ impl Replica {
 
     pub fn checkpoint(&mut self) -> Result<()> {
         self.store.checkpoint()
-    }
-
-    /// Discards those of the disk's `keys` that a crash left without a row, and mends rows left without a file.
-    pub fn sweep(&mut self, keys: Vec<FileKey>) -> Result<()> {
-        self.mend_missing(&keys.iter().copied().collect())?;
-        let known: BTreeSet<FileKey> = self.store.file_keys()?.into_iter().chain([RESERVE]).collect();
-        for key in keys {
-            if !known.contains(&key) && !self.cache.made_in_this_run(key) {
-                self.cache.discard(key);
-            }
-        }
-        Ok(())
     }
 }

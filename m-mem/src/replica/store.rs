@@ -11,7 +11,7 @@ mod profile;
 mod settings;
 mod shadows;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::path::Path;
 
 use rusqlite::config::DbConfig;
@@ -23,7 +23,7 @@ use super::error::{Error, Result};
 
 pub use blobs::{Base, Blob, BlobState, Keep};
 pub use history::MARKS_KEPT;
-pub use nodes::{Ino, Inode, Locality};
+pub use nodes::{Ino, Inode, Listed, Locality, cookie};
 pub use pending::{Pending, Position};
 pub use profile::Choice;
 pub use settings::Setting;
@@ -32,15 +32,18 @@ pub use shadows::{Key, Shadow};
 /// Each takes a database from the format before it to its own, which is its place in this list, from 1.
 const MIGRATIONS: &[&str] = &[include_str!("store/schema.sql")];
 
-/// Most transactions change a row or two in each of several tables, and each page is written whole.
+/// Most transactions change a row or two in each of several tables, and each page is written whole. The log
+/// keeps its size between checkpoints, since writing over it costs half as much as growing it.
 const PRAGMAS: &str = "PRAGMA page_size = 2048; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-    PRAGMA wal_autocheckpoint = 65536; PRAGMA journal_size_limit = 4194304; PRAGMA cache_size = -4096;
+    PRAGMA wal_autocheckpoint = 65536; PRAGMA journal_size_limit = 33554432; PRAGMA cache_size = -4096;
     PRAGMA temp_store = MEMORY;";
 const STATEMENTS_CACHED: usize = 160;
 
 pub struct Store {
     db: Connection,
     rows_at_checkpoint: Cell<u64>,
+    /// The inode last read, until anything changes. One call, and the next, mostly ask for the same.
+    last_inode: RefCell<Option<Inode>>,
 }
 
 impl Store {
@@ -61,7 +64,7 @@ impl Store {
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         // One process owns the state, so no call has to take a file lock.
         db.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
-        Ok(Self { db, rows_at_checkpoint: Cell::new(0) })
+        Ok(Self { db, rows_at_checkpoint: Cell::new(0), last_inode: RefCell::default() })
     }
 
     fn format(&self) -> Result<u32> {
@@ -79,6 +82,7 @@ impl Store {
     }
 
     pub fn roll_back(&self) {
+        self.last_inode.take();
         // SQLite has already done so after some errors, such as a full disk.
         if !self.db.is_autocommit()
             && let Err(error) = self.run("ROLLBACK", [])
@@ -98,6 +102,7 @@ impl Store {
     }
 
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
+        self.last_inode.take();
         Ok(self.db.prepare_cached(sql)?.execute(params)?)
     }
 

@@ -3,11 +3,10 @@
 use ubidata_protocol::messages::Use;
 use ubidata_protocol::{Moment, NodeId};
 
-use super::store::{Ino, Inode, Keep};
-use super::{Error, Holding, Presence, Replica, Result, Wanted};
+use super::store::{Ino, Keep};
+use super::{Error, Holding, Presence, Replica, Result};
 
 const MISS_KEPT_SECONDS: i64 = 3 * 24 * 60 * 60;
-const NEIGHBOURS_CONSIDERED: usize = 512;
 const BLOBS_AT_ONCE: usize = 256;
 
 impl Replica {
@@ -27,26 +26,6 @@ impl Replica {
     /// The files that are not here, among the `limit` nodes that came last.
     pub fn newest_remote(&self, limit: usize) -> Result<Vec<Ino>> {
         self.store.newest_remote(limit)
-    }
-
-    /// The files that are not here and follow one in its folder's listing, up to `room_bytes` in all.
-    pub fn neighbours(&self, file: Wanted, mut room_bytes: u64) -> Result<Vec<Wanted>> {
-        let inode = self.store.lineage(file.lineage)?.into_iter().find(|inode| inode.node.version == file.version);
-        let Some(place) =
-            inode.map(|inode| self.store.places(inode.node.id)).transpose()?.and_then(|mut all| all.pop())
-        else {
-            return Ok(Vec::new());
-        };
-        let mut found = Vec::new();
-        for Inode { node, .. } in self.store.remote_beside(&place, NEIGHBOURS_CONSIDERED)? {
-            if let Some(content) =
-                node.content().filter(|content| content.size <= room_bytes && node.version != file.version)
-            {
-                room_bytes -= content.size;
-                found.push(Wanted { version: node.version, lineage: node.lineage, content });
-            }
-        }
-        Ok(found)
     }
 
     pub fn uses_of(&self, lineage: NodeId) -> Result<Vec<Use>> {

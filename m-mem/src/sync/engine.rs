@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ubidata_protocol::limits::{MAX_BATCH_OPERATIONS, MAX_PAGE_ROWS};
+use ubidata_protocol::limits::MAX_PAGE_ROWS;
 use ubidata_protocol::messages::{self, Batch, Receipt, Sequence, Synced, Use};
 use ubidata_protocol::{Cursor, Nonce, PublicKey, RefusalKind, Version};
 
@@ -16,6 +16,8 @@ use crate::replica::{Replica, Urgency};
 
 /// The quota may have been raised, or space freed.
 const RETRY_STUCK_AFTER: Duration = Duration::from_secs(5 * 60);
+/// The mount waits while a batch is sealed, frozen and landed.
+const BATCH_OPERATIONS: usize = 500;
 
 pub struct Engine {
     pub(super) replica: Arc<Mutex<Replica>>,
@@ -55,7 +57,7 @@ impl Engine {
             behind: true,
             contacted: false,
             may_resend: false,
-            batch_limit: MAX_BATCH_OPERATIONS,
+            batch_limit: BATCH_OPERATIONS,
             stuck,
             stuck_since,
         }

@@ -4,6 +4,7 @@ mod pinning;
 
 use std::error::Error;
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -36,7 +37,10 @@ pub struct Endpoint {
 
 pub struct Https {
     runtime: tokio::runtime::Runtime,
-    client: reqwest::Client,
+    /// Watches take turns on them, and other calls use the one that is free. So a miss finds a connection open, with
+    /// no keep-alives beyond the watches themselves.
+    clients: [reqwest::Client; 2],
+    watches: AtomicUsize,
     endpoint: Mutex<Endpoint>,
     offline: watch::Sender<bool>,
     /// How the last call went. `None` before the first.
@@ -47,19 +51,22 @@ impl Https {
     pub fn new(endpoint: Endpoint) -> io::Result<Self> {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("https").enable_all().build()?;
-        let client = reqwest::Client::builder()
-            .tls_backend_preconfigured(pinning::config(endpoint.pin).map_err(io::Error::other)?)
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy()
-            .connect_timeout(MAX_SILENCE)
-            .tcp_keepalive(None)
-            .tcp_user_timeout(MAX_UNACKNOWLEDGED)
-            .pool_idle_timeout(MAX_IDLE)
-            .build()
-            .map_err(io::Error::other)?;
+        let client = || {
+            reqwest::Client::builder()
+                .tls_backend_preconfigured(pinning::config(endpoint.pin).map_err(io::Error::other)?)
+                .redirect(reqwest::redirect::Policy::none())
+                .no_proxy()
+                .connect_timeout(MAX_SILENCE)
+                .tcp_keepalive(None)
+                .tcp_user_timeout(MAX_UNACKNOWLEDGED)
+                .pool_idle_timeout(MAX_IDLE)
+                .build()
+                .map_err(io::Error::other)
+        };
         Ok(Self {
             runtime,
-            client,
+            clients: [client()?, client()?],
+            watches: AtomicUsize::new(0),
             endpoint: Mutex::new(endpoint),
             offline: watch::Sender::new(false),
             contact: Mutex::new(None),
@@ -97,8 +104,9 @@ impl Https {
             Route::Fetch | Route::Join | Route::Invite => MAX_SILENCE + sending,
             _ => MAX_SERVER_WORK + sending,
         };
-        let mut request =
-            self.client.post(format!("https://{address}{}", route.path(account.as_ref().map(|account| account.1))));
+        let turn = self.watches.fetch_add(usize::from(route == Route::Watch), Ordering::Relaxed);
+        let mut request = self.clients[turn % 2]
+            .post(format!("https://{address}{}", route.path(account.as_ref().map(|account| account.1))));
         if let Some((credential, _)) = &account {
             request = request.bearer_auth(credential);
         }
@@ -106,7 +114,8 @@ impl Https {
         let failed = |error| explain(&address, &error);
 
         let mut response = timeout(patience, request.body(body).send()).await.map_err(silent)?.map_err(failed)?;
-        let mut reply = Vec::new();
+        let mut reply =
+            Vec::with_capacity(response.content_length().map_or(0, |len| MAX_MESSAGE_BYTES.min(len as usize)));
         while let Some(bytes) = timeout(MAX_SILENCE, response.chunk()).await.map_err(silent)?.map_err(failed)? {
             if reply.len() + bytes.len() > MAX_MESSAGE_BYTES {
                 return Err(LinkError::BadAnswer(wire::WireError::TooLarge.to_string()));

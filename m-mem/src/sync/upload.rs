@@ -8,13 +8,13 @@ use ubidata_protocol::limits::{MAX_PAGE_ROWS, PAGE_BYTES};
 use ubidata_protocol::transfer::{Part, Probe, Upload};
 use ubidata_protocol::{Content, RefusalKind, Version};
 
-use super::{Link, LinkError, SyncError, ask};
+use super::{FILES_PAGE_BYTES, Link, LinkError, SyncError, ask};
 use crate::replica::{Hashed, Outgoing, Plan};
 
 /// With fewer new chunks than this, asking which the server has costs more than it saves.
 const MIN_PROBED_CHUNKS: usize = 3;
 /// Deltas are small, but the server has to build and store each chunk.
-const MAX_DECODED_BYTES: usize = 4 * PAGE_BYTES;
+const MAX_DECODED_BYTES: usize = 8 * PAGE_BYTES;
 
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -152,7 +152,7 @@ impl Sender<'_> {
         self.parts.push(Part { content: Some(manifest.hash()), base: base_hash, pieces });
         file.snapshot.file().rest();
         file.base.iter().for_each(|(_, snapshot)| snapshot.file().rest());
-        Ok(())
+        if self.sent_bytes >= FILES_PAGE_BYTES { self.flush() } else { Ok(()) }
     }
 
     fn held_chunks(&self, steps: &[Step]) -> Result<BTreeSet<ChunkHash>, LinkError> {

@@ -13,7 +13,10 @@ use crate::replica::{Replica, Urgency};
 
 /// A save is several calls. Sending waits for a pause this long, so that they go as one.
 const SETTLE: Duration = Duration::from_millis(100);
-const LONGEST_SETTLE: Duration = Duration::from_secs(3);
+const LONGEST_SETTLE: Duration = Duration::from_secs(1);
+/// A program that makes more changes than this without a pause is unpacking or copying, and sending would slow it down.
+const BULK_OPERATIONS: u64 = 100;
+const LONGEST_BULK_SETTLE: Duration = Duration::from_secs(15);
 /// How often files that are still being written are looked at again.
 const RECHECK: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(200);
@@ -116,14 +119,21 @@ impl Worker {
                 }
             };
             if self.changed.wait(pause) {
-                self.settle();
+                self.settle(&engine.replica, after_step);
             }
         }
     }
 
-    fn settle(&self) {
-        let start = Instant::now();
-        while !self.bell.wait(Some(SETTLE)) && self.changed.take() && start.elapsed() < LONGEST_SETTLE {}
+    fn settle(&self, replica: &Mutex<Replica>, after_step: &dyn Fn(bool)) {
+        let (start, first) = (Instant::now(), replica.lock().last_position());
+        while !self.bell.wait(Some(SETTLE)) && self.changed.take() {
+            let is_bulk = replica.lock().last_position().0.saturating_sub(first.0) > BULK_OPERATIONS;
+            if start.elapsed() > if is_bulk { LONGEST_BULK_SETTLE } else { LONGEST_SETTLE } {
+                return;
+            } else if is_bulk {
+                after_step(false);
+            }
+        }
     }
 
     /// Returns whether some operations were left for later.

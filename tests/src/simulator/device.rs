@@ -89,8 +89,8 @@ impl Device {
             device_name: self.enrolment.name.clone(),
             local_only: LOCAL_ONLY.clone(),
         });
-        let swept = opened.and_then(|mut replica| replica.sweep(self.disk.keys()?).map(|()| replica));
-        let replica = Arc::new(Mutex::new(swept.unwrap_or_else(|error| violated(format!("no start: {error}")))));
+        let swept = opened.map(Mutex::new).and_then(|replica| sweep(&replica).map(|()| replica));
+        let replica = Arc::new(swept.unwrap_or_else(|error| violated(format!("no start: {error}"))));
         Process {
             engine: Mutex::new(Engine::new(replica.clone(), self.link.clone(), self.clock.clone(), self.enrolment.key)),
             fetcher: Fetcher::new(replica.clone(), self.link.clone()),

@@ -1,5 +1,7 @@
 //! Which content is on this device, and in which file.
 
+use std::collections::BTreeMap;
+
 use rusqlite::{Row, params};
 use ubidata_delta::ContentHash;
 use ubidata_protocol::{Content, NodeId, Version};
@@ -101,6 +103,16 @@ impl Store {
         self.all(sql, (keep as u8, limit, skip), read_blob)
     }
 
+    pub fn kept(&self) -> Result<BTreeMap<Version, Keep>> {
+        let sql = "SELECT version, keep FROM blobs INDEXED BY evictable_blobs WHERE state < 2 AND keep > 0";
+        Ok(BTreeMap::from_iter(self.all(sql, [], |row| Ok((Version::from_bytes(row.get(0)?), keep_at(row, 1)?)))?))
+    }
+
+    pub fn set_keep(&self, version: Version, keep: Keep) -> Result<()> {
+        self.run("UPDATE blobs SET keep = ?1 WHERE version = ?2 AND keep != ?1", (keep as u8, version.as_bytes()))
+            .map(drop)
+    }
+
     /// The blobs that cannot be fetched again.
     pub fn irreplaceable(&self) -> Result<Vec<Blob>> {
         self.all(select_blobs!("WHERE state >= 2 ORDER BY version"), [], read_blob)
@@ -166,7 +178,7 @@ impl Store {
     }
 
     pub fn unsent_bytes(&self) -> Result<u64> {
-        self.number("SELECT sum(bytes) FROM blobs WHERE state BETWEEN 2 AND 4", [])
+        self.number("SELECT unsent FROM totals", [])
     }
 
     /// Every file that a row refers to.

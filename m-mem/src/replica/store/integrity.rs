@@ -21,7 +21,8 @@ const RULES: [(&str, &str); 4] = [
     ),
     (
         "totals of the hoard's size are wrong",
-        "SELECT count(*) FROM totals WHERE bytes != (SELECT total(bytes) FROM blobs) + (SELECT total(bytes) FROM bases)",
+        "SELECT count(*) FROM totals WHERE bytes != (SELECT total(bytes) FROM blobs) + (SELECT total(bytes) FROM bases)
+         OR unsent != (SELECT total(bytes) FROM blobs WHERE state BETWEEN 2 AND 4)",
     ),
 ];
 

@@ -86,11 +86,25 @@ macro_rules! select_inodes {
 
 impl Store {
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        self.one(select_inodes!("FROM nodes WHERE ino = ? AND NOT absent"), [ino.0], read_inode)
+        let sql = select_inodes!("FROM nodes WHERE ino = ? AND NOT absent");
+        self.last_inode_or(|last| last.ino == ino, || self.one(sql, [ino.0], read_inode))
     }
 
     pub fn inode_of(&self, id: NodeId) -> Result<Option<Inode>> {
-        self.one(select_inodes!("FROM nodes WHERE id = ? AND NOT absent"), [id.as_bytes()], read_inode)
+        let sql = select_inodes!("FROM nodes WHERE id = ? AND NOT absent");
+        self.last_inode_or(|last| last.node.id == id, || self.one(sql, [id.as_bytes()], read_inode))
+    }
+
+    fn last_inode_or(
+        &self,
+        is_wanted: impl FnOnce(&Inode) -> bool,
+        read: impl FnOnce() -> Result<Option<Inode>>,
+    ) -> Result<Option<Inode>> {
+        let mut last = self.last_inode.borrow_mut();
+        if !last.as_ref().is_some_and(is_wanted) {
+            *last = read()?;
+        }
+        Ok(last.clone())
     }
 
     pub fn inode_at(&self, place: &Place) -> Result<Option<Inode>> {
@@ -228,21 +242,6 @@ impl Store {
         self.all(sql, [limit], |row| row.get(0).map(Ino))
     }
 
-    /// The files with no content here among `limit` names of a folder, from `place` on and then from the start.
-    pub fn remote_beside(&self, place: &Place, limit: usize) -> Result<Vec<Inode>> {
-        let mut listed = self.list(place.parent, cookie(&place.name), limit)?;
-        let before = self.list(place.parent, 0, limit - listed.len())?;
-        listed.extend(before.into_iter().take_while(|child| child.name != place.name));
-        let mut remote = Vec::new();
-        for Listed { inode, .. } in listed {
-            if inode.node.content().is_some_and(|content| content.size > 0) && self.blob(inode.node.version)?.is_none()
-            {
-                remote.push(inode);
-            }
-        }
-        Ok(remote)
-    }
-
     pub fn has_children(&self, folder: NodeId) -> Result<bool> {
         self.exists("SELECT 1 FROM entries WHERE parent = ?", [folder.as_bytes()])
     }
@@ -281,7 +280,7 @@ impl Store {
 }
 
 /// Leaves 0, 1 and 2 for the start of a listing, `.` and `..`.
-fn cookie(name: &Name) -> u64 {
+pub fn cookie(name: &Name) -> u64 {
     let hash = blake3::hash(name.as_bytes());
     (u64::from_le_bytes(std::array::from_fn(|i| hash.as_bytes()[i])) >> 2) + 3
 }

@@ -93,13 +93,15 @@ CREATE TABLE bases (
 ) WITHOUT ROWID;
 CREATE INDEX bases_by_file ON bases (file);
 
-CREATE TABLE totals (bytes INTEGER NOT NULL);
-INSERT INTO totals VALUES (0);
+CREATE TABLE totals (bytes INTEGER NOT NULL, unsent INTEGER NOT NULL);
+INSERT INTO totals VALUES (0, 0);
 CREATE TRIGGER blob_added AFTER INSERT ON blobs WHEN new.bytes != 0
-    BEGIN UPDATE totals SET bytes = bytes + new.bytes; END;
-CREATE TRIGGER blob_resized AFTER UPDATE OF bytes ON blobs WHEN new.bytes != old.bytes
-    BEGIN UPDATE totals SET bytes = bytes + new.bytes - old.bytes; END;
-CREATE TRIGGER blob_dropped AFTER DELETE ON blobs BEGIN UPDATE totals SET bytes = bytes - old.bytes; END;
+    BEGIN UPDATE totals SET bytes = bytes + new.bytes, unsent = unsent + new.bytes * (new.state BETWEEN 2 AND 4); END;
+CREATE TRIGGER blob_changed AFTER UPDATE OF bytes, state ON blobs WHEN new.bytes != old.bytes OR new.state != old.state
+    BEGIN UPDATE totals SET bytes = bytes + new.bytes - old.bytes,
+        unsent = unsent + new.bytes * (new.state BETWEEN 2 AND 4) - old.bytes * (old.state BETWEEN 2 AND 4); END;
+CREATE TRIGGER blob_dropped AFTER DELETE ON blobs
+    BEGIN UPDATE totals SET bytes = bytes - old.bytes, unsent = unsent - old.bytes * (old.state BETWEEN 2 AND 4); END;
 CREATE TRIGGER base_added AFTER INSERT ON bases BEGIN UPDATE totals SET bytes = bytes + new.bytes; END;
 CREATE TRIGGER base_resized AFTER UPDATE OF bytes ON bases
     BEGIN UPDATE totals SET bytes = bytes + new.bytes - old.bytes; END;
