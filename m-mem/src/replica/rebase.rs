@@ -74,6 +74,7 @@ impl Replica {
     pub fn take_snapshot_page(&mut self, cursor: Cursor, page: &SnapshotPage) -> Result<()> {
         self.transact(|replica| {
             let mut rebase = replica.begin_rebase(Position::END)?;
+            rebase.witness.is_snapshot = true;
             for row in &page.rows {
                 replica.view(Layer::Confirmed(row.changed), Some(&mut rebase.witness)).apply(&row.effect)?;
             }

@@ -43,6 +43,9 @@ impl Replica {
         }
         let old_inos: BTreeMap<NodeId, Ino> = changes.left.iter().map(|inode| (inode.node.id, inode.ino)).collect();
         self.settle_versions(&old_inos, &mut changes)?;
+        if witness.is_snapshot {
+            changes.timed.extend(witness.entries.keys().map(|place| place.parent));
+        }
         self.settle_entries(&witness.entries, &old_inos, &mut changes)?;
         self.after_commit.extend(changes.stale.into_iter().map(Deferred::Stale));
         Ok(())

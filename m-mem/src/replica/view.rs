@@ -25,6 +25,8 @@ pub struct Witness {
     pub entries: BTreeMap<Place, Option<NodeId>>,
     /// Local-only nodes whose names were written over. They get them back, or others, at the end.
     pub displaced: Vec<(Place, NodeId)>,
+    /// The entries are not news but part of a snapshot, so they leave their folders' times alone.
+    pub is_snapshot: bool,
 }
 
 pub struct View<'a> {

@@ -8,13 +8,17 @@ use ubidata_tests::{Server, World, sync};
 use crate::measure::{self, bytes, heading, median, seconds, time, wire_bytes};
 
 const SAVES: usize = 9;
-/// One with no name only prepares the next.
-const CHANGES: [(&str, &str); 5] = [
-    ("First upload of 5,000 source files", "cp -r ../tree ."),
-    ("", "head -c 1M ../tree.tar | tr -d '\\0' > text; truncate -s 1M text; cp ../noise image"),
-    ("One line changed in 1 MiB", "sed -i '9000s/.*/edited/' text"),
-    ("100 bytes put into 64 MiB", "{ head -c 32M ../noise; head -c 100 /dev/urandom; tail -c 32M ../noise; } > image"),
-    ("Rename a folder of 5,000 files", "mv tree moved"),
+/// With what rsync is told to send. One with no name only prepares the next.
+const CHANGES: [(&str, &str, &str); 5] = [
+    ("First upload of 5,000 source files", "cp -r ../tree .", "./"),
+    ("", "head -c 1M ../tree.tar | tr -d '\\0' > text; truncate -s 1M text; cp ../noise image", "./"),
+    ("One line changed in 1 MiB", "sed -i '9000s/.*/edited/' text", "text"),
+    (
+        "100 bytes put into 64 MiB",
+        "(head -c 32M ../noise; head -c 100 /dev/urandom; tail -c 32M ../noise) > image",
+        "image",
+    ),
+    ("Rename a folder of 5,000 files", "mv tree moved", "./"),
 ];
 
 pub fn run() {
@@ -26,8 +30,8 @@ pub fn run() {
         world.sh("mkdir plain; head -c 64M /dev/urandom > noise; gzip < tree.tar | wc -c").parse().unwrap();
 
     heading(&["Change", "`rsync -z`", "UbiData", "UbiData ÷ rsync"]);
-    for (name, script) in CHANGES {
-        let theirs = wire_bytes(|| drop(world.sh(&format!("cd plain; {script}; rsync -rltz --delete ./ {rsync}"))));
+    for (name, script, sent) in CHANGES {
+        let theirs = wire_bytes(|| drop(world.sh(&format!("cd plain; {script}; rsync -rltz --delete {sent} {rsync}"))));
         let ours = wire_bytes(|| drop(desktop.sh(&format!("{script}; m-mem sync"))));
         if !name.is_empty() {
             println!("| {name} | {} | {} | {:.3} |", bytes(theirs), bytes(ours), ours as f64 / theirs as f64);

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use nix::libc::ENETDOWN;
-use ubidata_tests::{KIB, MIB, Server, World, noise, pair, sync};
+use ubidata_tests::{KIB, MIB, Server, World, noise, pair, sync, wait_for};
 
 #[test]
 fn a_read_fetches_only_the_range_around_it() {
@@ -82,4 +82,65 @@ fn a_program_that_reads_file_after_file_gets_a_folder_at_a_time() {
     // A request's head alone is over 150 bytes, and asking for one more file in it is under 50.
     let traffic = proxy.take();
     assert!(traffic.up < 400 * 100, "{traffic:?}");
+}
+
+#[test]
+fn a_walk_through_many_small_folders_fetches_across_them() {
+    let server = Server::start(&World::new());
+    let (desktop, (laptop, proxy)) = (server.device("desktop", &[]), server.metered_device("laptop", &[]));
+    desktop.sh("for d in top/{1..20}/{1..10}; do mkdir -p $d; echo $d > $d/f; done; ln top/1/1/f top/link; m-mem sync");
+    laptop.sh("m-mem hoard; m-mem evict top");
+    proxy.take();
+    assert_eq!(laptop.sh("grep -rh '' top | sort -u | wc -l"), "200");
+    let traffic = proxy.take();
+    assert!(traffic.round_trips < 50, "{traffic:?}");
+}
+
+#[test]
+fn opening_a_small_remote_file_takes_one_round_trip() {
+    let server = Server::start(&World::new());
+    let (desktop, (laptop, proxy)) = (server.device("desktop", &[]), server.metered_device("laptop", &[]));
+    desktop.sh("head -c 900K /dev/urandom > f; m-mem sync");
+    // The least, since a round of sync can fall in any one of them.
+    let round_trips = (0..5).map(|_| {
+        laptop.sh("m-mem hoard; m-mem evict f; m-mem sync");
+        proxy.take();
+        assert!(laptop.shows("f", desktop.read("f")));
+        proxy.take().round_trips
+    });
+    assert_eq!(round_trips.min(), Some(1));
+}
+
+#[test]
+fn many_reads_that_wait_for_the_network_hold_up_no_read_of_what_is_here() {
+    const READERS: usize = 32;
+    let (server, desktop, mut laptop) = pair(&["--budget", "8MiB"]);
+    desktop.write("film", noise(1, (READERS + 4) * MIB));
+    desktop.write("note", noise(2, MIB));
+    sync([&desktop, &laptop]);
+    laptop.sh("m-mem pin note; m-mem hoard");
+    // So that the kernel has none of it cached.
+    laptop.unmount();
+    laptop.remount();
+    let film = File::open(laptop.path("film")).unwrap();
+    server.freeze();
+
+    std::thread::scope(|scope| {
+        let (started, threads) = std::sync::mpsc::channel();
+        let read = |at: usize| {
+            let (started, film) = (started.clone(), &film);
+            scope.spawn(move || {
+                started.send(nix::unistd::gettid()).unwrap();
+                film.read_exact_at(&mut [0], (at * MIB) as u64)
+            })
+        };
+        let readers: Vec<_> = (4..READERS + 4).map(read).collect();
+        for thread in threads.iter().take(READERS) {
+            let state = || fs::read_to_string(format!("/proc/self/task/{thread}/stat")).unwrap();
+            wait_for("the reader waits", || state().contains(") D "));
+        }
+        assert!(laptop.shows("note", noise(2, MIB)));
+        assert!(readers.iter().all(|reader| !reader.is_finished()));
+        server.thaw();
+    });
 }

@@ -4,5 +4,6 @@ mod calls;
 mod home;
 mod local_only;
 mod model;
+mod new_files;
 mod programs;
 mod remote_changes;

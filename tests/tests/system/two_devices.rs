@@ -80,3 +80,14 @@ fn every_name_and_size_is_known_without_its_content() {
     assert_eq!(laptop.path("deep/down/file").metadata().unwrap().size(), 200 * KIB as u64);
     assert_eq!(laptop.state_of("deep/down/file"), "remote");
 }
+
+#[test]
+fn a_device_that_joins_by_several_pages_keeps_the_folders_times() {
+    let server = ubidata_tests::Server::start(&ubidata_tests::World::new());
+    let desktop = server.device("desktop", &[]);
+    // Large attributes fill a page with few files.
+    desktop.sh("mkdir d; touch d/{1..100}; setfattr -n user.a -v $(printf %060000d 0) d/*; touch -d @5 d; m-mem sync");
+    let laptop = server.device("laptop", &[]);
+    sync([&laptop]);
+    assert_eq!(laptop.sh("ls d | wc -l; stat -c %Y d"), "100\n5");
+}

@@ -104,3 +104,13 @@ fn a_newer_format_is_refused_and_left_unchanged() {
     laptop.try_run(&["mount", "laptop"]).fails(1, &["format 99", "newer m-mem"]);
     assert_eq!(server.world.sh("cksum laptop.state/replica.db laptop.state/content/*/*"), before);
 }
+
+#[test]
+fn a_cached_file_that_a_crash_left_without_a_row_is_swept_up_and_no_other() {
+    let (server, mut laptop) = with_unsent_work();
+    let stray = laptop.state().join("content/00/0000000000000001");
+    server.world.sh(&format!("install -D /dev/null '{}'", stray.display()));
+    laptop.remount();
+    ubidata_tests::wait_for("the stray file goes", || !stray.exists());
+    assert_eq!(laptop.sh("cat sent edited d/paper"), "sent\nold\nmore\ndraft");
+}
