@@ -10,6 +10,7 @@ mod linger;
 pub mod mount_point;
 mod replies;
 mod slow;
+mod unsettled;
 
 use std::os::fd::AsFd;
 use std::path::Path;

@@ -15,6 +15,7 @@ use super::handle::Handle;
 use super::linger::Linger;
 use super::replies::{GENERATION, TTL, send_bytes};
 use super::slow::Slow;
+use super::unsettled::Unsettled;
 use super::{Parts, errno};
 use crate::hoard::{Caller, Happening, Named};
 use crate::replica::{self, Access, Error, Ino, Need, NewNode, Replica};
@@ -28,6 +29,7 @@ pub(super) struct Adapter {
     pub mounter: Mounter,
     /// The kernel drops cached pages before a write that goes past them.
     pub may_write_directly: bool,
+    pub unsettled: Arc<Unsettled>,
     /// Set once mounted.
     kernel: Arc<OnceLock<Kernel>>,
 }
@@ -44,6 +46,7 @@ impl Adapter {
             parts,
             mounter: Mounter::current(),
             may_write_directly: false,
+            unsettled: Arc::default(),
             kernel,
         })
     }
@@ -172,9 +175,9 @@ impl Adapter {
 
     pub fn read_file(&self, thread: u32, ino: Ino, offset: u64, size: u32, reply: ReplyData) {
         let call = move |replica: &mut Replica| replica.readable(ino, offset..offset.saturating_add(size.into()));
-        let disk = self.slow.disk.clone();
+        let lane = self.slow.reads.clone();
         self.with_content(thread, ino, call, move |outcome| match outcome {
-            Ok(Some(file)) => send_bytes(reply, file, offset, size, &disk),
+            Ok(Some(file)) => send_bytes(reply, file, offset, size, &lane),
             Ok(None) => reply.data(&[]),
             Err(errno) => reply.error(errno),
         });
@@ -189,9 +192,14 @@ impl Adapter {
         reply: ReplyWrite,
     ) {
         let unprivileged = self.unprivileged(ino, drop_privileges);
+        let unsettled = self.unsettled.clone();
         let write = move |replica: &mut Replica, bytes: &[u8]| {
             replica.write(ino, offset, bytes).and_then(|()| unprivileged(replica))?;
-            Ok(handle == Handle::Filling && !replica.has_lone_handle(ino))
+            let may_be_cached = handle == Handle::Filling && !replica.has_lone_handle(ino);
+            if may_be_cached {
+                unsettled.begin(ino, offset, bytes);
+            }
+            Ok(may_be_cached)
         };
         let (first, len) = (write(&mut self.parts.replica.lock(), bytes), bytes.len() as u32);
         // The bytes are copied only if the write has to wait.
@@ -200,13 +208,15 @@ impl Adapter {
             move |replica: &mut Replica| write(replica, &bytes)
         };
         let (parts, slow, kernel) = (self.parts.clone(), self.slow.clone(), self.kernel.clone());
+        let unsettled = self.unsettled.clone();
         self.settle(first, again, move |outcome| {
             match outcome {
                 Ok(false) => reply.written(len),
-                // A reader can have cached the old bytes after the kernel dropped them for this write.
                 Ok(true) => slow.pages.run(move || {
-                    let (ino, offset) = (INodeNo(ino.0), offset as i64);
-                    let _ = kernel.get().map(|kernel| kernel.notifier.inval_inode(ino, offset, len.into()));
+                    let _ = kernel
+                        .get()
+                        .map(|kernel| kernel.notifier.inval_inode(INodeNo(ino.0), offset as i64, len.into()));
+                    unsettled.end(ino);
                     reply.written(len);
                 }),
                 Err(errno) => reply.error(errno),

@@ -215,15 +215,20 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        // Pages of a mapping are written back under any handle, and are in the cache already.
-        let handle = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { Handle::Writing } else { handle.into() };
-        self.write_file(
-            (Ino(ino.0), handle),
-            offset,
-            bytes,
-            flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-            reply,
-        );
+        let (ino, drop_privileges) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            // A mapping's pages, which come under any handle.
+            let amended = self.unsettled.amend(ino, offset, bytes);
+            self.write_file(
+                (ino, Handle::Writing),
+                offset,
+                amended.as_deref().unwrap_or(bytes),
+                drop_privileges,
+                reply,
+            );
+        } else {
+            self.write_file((ino, handle.into()), offset, bytes, drop_privileges, reply);
+        }
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {

@@ -58,6 +58,8 @@ pub(super) struct Slow {
     /// Apart, so that a silent server holds up no `fsync`.
     network: Lane,
     pub disk: Lane,
+    /// Apart, so that hashing a large file holds up no read.
+    pub reads: Lane,
     /// For dropping cached pages, which waits for the reads that the other lanes serve.
     pub pages: Lane,
     /// The kernel reads ahead with several requests at once. One of them fetches, and the others look again after it.
@@ -73,6 +75,7 @@ impl Slow {
             parts,
             network,
             disk,
+            reads: Lane::start("read", DISK_THREADS)?,
             pages: Lane::start("pages", 1)?,
             busy: Mutex::default(),
             done: Condvar::new(),

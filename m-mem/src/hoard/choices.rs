@@ -46,7 +46,8 @@ pub(super) struct ToFetch {
 #[derive(Default)]
 pub(super) struct Choices {
     pub grounds: BTreeMap<NodeId, Ground>,
-    pub versions: BTreeMap<Version, Keep>,
+    /// With their lineages.
+    pub versions: BTreeMap<Version, NodeId>,
     pub to_fetch: Vec<ToFetch>,
     pub bytes: u64,
     pub pinned_bytes: u64,
@@ -86,15 +87,15 @@ impl Choices {
 
     /// Tells the replica what to keep. It touches only what is chosen now or was before.
     pub fn mark(&self, replica: &Mutex<Replica>) -> Result<()> {
+        // By lineage, since a chosen file may have had another version since.
+        let keep_of = |lineage| self.grounds.get(&lineage).map_or(Keep::Spare, Ground::keep);
         let before = replica.lock().kept()?;
-        let dropped = before.keys().filter(|version| !self.versions.contains_key(version));
-        let changed = self.versions.iter().filter(|(version, keep)| before.get(version) != Some(keep));
-        let changes: Vec<_> = dropped
-            .map(|version| (*version, Keep::Spare))
-            .chain(changed.map(|(version, keep)| (*version, *keep)))
-            .collect();
-        changes.chunks(MARKED_AT_ONCE).try_for_each(|slice| replica.lock().set_keeps(slice))?;
-        replica.lock().set_keeps_of_bases(&|lineage| self.grounds.get(&lineage).map_or(Keep::Spare, Ground::keep))
+        let changed = before.iter().filter(|(_, (lineage, keep))| *keep != keep_of(*lineage));
+        let new = self.versions.iter().filter(|(version, _)| !before.contains_key(version));
+        let marks = changed.map(|(version, (lineage, _))| (version, lineage)).chain(new);
+        let marks: Vec<_> = marks.map(|(version, lineage)| (*version, keep_of(*lineage))).collect();
+        marks.chunks(MARKED_AT_ONCE).try_for_each(|slice| replica.lock().set_keeps(slice))?;
+        replica.lock().set_keeps_of_bases(&keep_of)
     }
 
     pub fn bytes_to_fetch(&self) -> u64 {
@@ -118,7 +119,7 @@ impl Choices {
         let fits = self.bytes + size <= self.budget_bytes && holding.choice != Some(Choice::Evicted);
         if fits || *ground == Ground::Pinned {
             self.bytes += size;
-            self.versions.insert(file.version, ground.keep());
+            self.versions.insert(file.version, holding.lineage);
             self.grounds.entry(holding.lineage).or_insert_with(|| ground.clone());
             if matches!(holding.presence, Presence::Partial | Presence::Remote) {
                 self.to_fetch.push(ToFetch { file, keep: ground.keep(), bytes: size.saturating_sub(holding.bytes) });

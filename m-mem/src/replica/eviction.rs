@@ -134,8 +134,8 @@ impl Replica {
         self.drop_cached(blob).map(|()| true)
     }
 
-    /// The evictable blobs that are marked as wanted.
-    pub fn kept(&self) -> Result<BTreeMap<Version, Keep>> {
+    /// The evictable blobs that are marked as wanted, with their lineages.
+    pub fn kept(&self) -> Result<BTreeMap<Version, (NodeId, Keep)>> {
         self.store.kept()
     }
 

@@ -7,8 +7,8 @@ use super::store::{Listed, cookie};
 use super::{Replica, Result, Wanted};
 
 /// The mount waits while they are looked at.
-const NAMES_CONSIDERED: usize = 2048;
-const NAMES_AT_ONCE: usize = 64;
+const NAMES_CONSIDERED: usize = 8192;
+const NAMES_AT_ONCE: usize = 16;
 
 /// A part of a folder's listing.
 struct Stretch {
@@ -29,10 +29,10 @@ impl Replica {
         let (mut stretches, mut found, mut considered) = (self.stretches_after(file)?, Vec::new(), 0);
         while let Some(stretch) = stretches.pop().filter(|_| considered < NAMES_CONSIDERED) {
             let mut page = self.store.list(stretch.folder, stretch.after, NAMES_AT_ONCE)?;
+            considered += page.len();
             page.retain(|child| child.cookie < stretch.before);
             page.truncate(page.iter().position(|child| child.inode.node.is_folder()).map_or(usize::MAX, |at| at + 1));
             stretches.extend(page.last().map(|last| Stretch { after: last.cookie, ..stretch }));
-            considered += page.len();
             for Listed { inode, .. } in page {
                 let (version, lineage) = (inode.node.version, inode.node.lineage);
                 if inode.node.is_folder() {

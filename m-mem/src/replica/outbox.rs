@@ -288,9 +288,11 @@ impl Replica {
             self.store.drop_pending(row.position)?;
             let Some((made, _)) = row.operation.new_content() else { continue };
             let Some(blob) = self.store.blob(made.version)?.filter(|blob| blob.state.is_unsent()) else { continue };
+            // Until the hoarder next looks, it is wanted as much as the version before it.
+            let keep = self.store.base(blob.lineage)?.map_or(blob.keep, |base| base.keep.max(blob.keep));
             self.drop_base_of(blob.lineage)?;
             self.store.base_in(blob.file)?.map_or(Ok(()), |base| self.drop_base(&base))?;
-            self.store.put_blob(&Blob { state: BlobState::Clean, ..blob })?;
+            self.store.put_blob(&Blob { state: BlobState::Clean, keep, ..blob })?;
             landed.push(made.version);
         }
         self.change_standing(|standing| standing.flight = None)?;

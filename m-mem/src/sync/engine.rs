@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ubidata_protocol::limits::MAX_PAGE_ROWS;
+use ubidata_protocol::limits::{MAX_BATCH_OPERATIONS, MAX_PAGE_ROWS};
 use ubidata_protocol::messages::{self, Batch, Receipt, Sequence, Synced, Use};
 use ubidata_protocol::{Cursor, Nonce, PublicKey, RefusalKind, Version};
 
@@ -16,8 +16,10 @@ use crate::replica::{Replica, Urgency};
 
 /// The quota may have been raised, or space freed.
 const RETRY_STUCK_AFTER: Duration = Duration::from_secs(5 * 60);
-/// The mount waits while a batch is sealed, frozen and landed.
+/// The mount waits while a batch is sealed, frozen and landed, so batches are small. But landing one can mean
+/// predicting all that still waits again, so a long log goes in about this many.
 const BATCH_OPERATIONS: usize = 500;
+const BATCHES_A_LOG: usize = 32;
 
 pub struct Engine {
     pub(super) replica: Arc<Mutex<Replica>>,
@@ -57,7 +59,7 @@ impl Engine {
             behind: true,
             contacted: false,
             may_resend: false,
-            batch_limit: BATCH_OPERATIONS,
+            batch_limit: MAX_BATCH_OPERATIONS,
             stuck,
             stuck_since,
         }
@@ -121,7 +123,9 @@ impl Engine {
         if self.host.uptime() > self.stuck_since + RETRY_STUCK_AFTER {
             self.stuck.clear();
         }
-        let plan = self.replica.lock().plan(urgency, &self.stuck.keys().copied().collect(), self.batch_limit)?;
+        let pending = self.replica.lock().count_pending()? as usize;
+        let limit = (pending / BATCHES_A_LOG).max(BATCH_OPERATIONS).min(self.batch_limit);
+        let plan = self.replica.lock().plan(urgency, &self.stuck.keys().copied().collect(), limit)?;
         if plan.is_empty() {
             self.replica.lock().rebase_if_due()?;
             return Ok(Step::Idle { waiting: plan.waiting });

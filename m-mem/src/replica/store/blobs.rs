@@ -103,9 +103,11 @@ impl Store {
         self.all(sql, (keep as u8, limit, skip), read_blob)
     }
 
-    pub fn kept(&self) -> Result<BTreeMap<Version, Keep>> {
-        let sql = "SELECT version, keep FROM blobs INDEXED BY evictable_blobs WHERE state < 2 AND keep > 0";
-        Ok(BTreeMap::from_iter(self.all(sql, [], |row| Ok((Version::from_bytes(row.get(0)?), keep_at(row, 1)?)))?))
+    pub fn kept(&self) -> Result<BTreeMap<Version, (NodeId, Keep)>> {
+        let sql = "SELECT version, lineage, keep FROM blobs INDEXED BY evictable_blobs WHERE state < 2 AND keep > 0";
+        let read =
+            |row: &Row| Ok((Version::from_bytes(row.get(0)?), (NodeId::from_bytes(row.get(1)?), keep_at(row, 2)?)));
+        Ok(BTreeMap::from_iter(self.all(sql, [], read)?))
     }
 
     pub fn set_keep(&self, version: Version, keep: Keep) -> Result<()> {
