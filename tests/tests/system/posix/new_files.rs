@@ -14,7 +14,7 @@ fn a_reader_that_follows_the_writer_sees_each_byte_that_was_written() {
     const LINES: usize = 3000;
     let laptop = Server::start(&World::new()).device("laptop", &[]);
     let mut writer = File::create(laptop.path("log")).unwrap();
-    let (reader, mut read) = (File::open(laptop.path("log")).unwrap(), Vec::new());
+    let (reader, mut read) = (File::open(laptop.path("log")).unwrap(), Vec::<u8>::new());
     std::thread::scope(|scope| {
         scope.spawn(move || (0..LINES).for_each(|_| writer.write_all(LINE).unwrap()));
         while read.len() < LINES * LINE.len() {
