@@ -13,6 +13,8 @@ build_needs=(
 )
 test_needs=(
     "git         git          git               git"
+    "dbus-daemon dbus-daemon  dbus-daemon       dbus"
+    "ip          iproute2     iproute           iproute2"
     "rsync       rsync        rsync             rsync"
     "setfattr    attr         attr              attr"
     "sqlite3     sqlite3      sqlite            sqlite"
@@ -24,7 +26,6 @@ test_needs=(
 )
 bench_needs=(
     "bindfs      bindfs       bindfs            bindfs"
-    "ip          iproute2     iproute           iproute2"
     "rclone      rclone       rclone            rclone"
 )
 

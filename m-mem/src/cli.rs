@@ -5,20 +5,25 @@ mod conflicts;
 mod evict;
 mod history;
 mod hoard;
+mod import;
 mod invite;
 mod join;
+mod link;
 mod ls;
 mod mount;
 mod offline;
 mod pin;
 mod programs;
 mod progress;
+mod publish;
+mod published;
 mod rescue;
 mod resolve;
 mod restore;
 mod status;
 mod sync;
 mod unmount;
+mod watch;
 mod why;
 
 use std::io::{ErrorKind, Write};
@@ -66,6 +71,7 @@ enum Command {
     /// Reconnect after `m-mem offline`
     #[command(after_help = "Example:\n  m-mem online && m-mem sync")]
     Online,
+    Link(link::Link),
     /// Always keep these on the device, a folder's future files too
     #[command(after_help = "Example:\n  m-mem pin ~/UbiData/thesis")]
     Pin(Paths),
@@ -82,6 +88,20 @@ enum Command {
     Resolve(resolve::Resolve),
     History(history::History),
     Restore(restore::Restore),
+    /// Make files outside the mount available to your other devices, and print their URIs
+    #[command(after_help = "Example:\n  m-mem publish /srv/plan.txt")]
+    Publish(Paths),
+    /// Stop keeping published or imported files in step. The files themselves stay
+    #[command(after_help = "Example:\n  m-mem unpublish /srv/plan.txt")]
+    Unpublish(Paths),
+    Import(import::Import),
+    Watch(watch::Watch),
+    /// Stop watching a folder, and retire its files
+    #[command(after_help = "Example:\n  m-mem unwatch ~/Documents")]
+    Unwatch {
+        dir: PathBuf,
+    },
+    Published(published::Published),
     /// Verify the local database, and every cached file against its hash
     #[command(after_help = "Example:\n  m-mem check")]
     Check,
@@ -122,6 +142,7 @@ impl Command {
             Self::Programs(programs) => programs.run(state),
             Self::Offline => offline::run(state, true),
             Self::Online => offline::run(state, false),
+            Self::Link(link) => link.run(state),
             Self::Pin(Paths { paths }) => pin::pin(state, &paths),
             Self::Unpin(Paths { paths }) => pin::unpin(state, &paths),
             Self::Evict(Paths { paths }) => evict::run(state, &paths),
@@ -130,6 +151,12 @@ impl Command {
             Self::Resolve(resolve) => resolve.run(state),
             Self::History(history) => history.run(state),
             Self::Restore(restore) => restore.run(state),
+            Self::Publish(Paths { paths }) => publish::publish(state, &paths),
+            Self::Unpublish(Paths { paths }) => publish::unpublish(state, &paths),
+            Self::Import(import) => import.run(state),
+            Self::Watch(watch) => watch.run(state),
+            Self::Unwatch { dir } => watch::unwatch(state, &dir),
+            Self::Published(published) => published.run(state),
             Self::Check => check::run(state),
             Self::Rescue(rescue) => rescue.run(state),
         }

@@ -1,5 +1,9 @@
 //! The user's settings, in `config.toml`. There need be no such file.
 
+mod link;
+mod values;
+mod watch;
+
 use std::path::Path;
 
 use anyhow::{Context, anyhow};
@@ -7,11 +11,17 @@ use hoard_analyzer::{Adaptive, Capacity, HybridPriority, Parameters, Ranker};
 use serde::Deserialize;
 use ubidata_filters::Rules;
 
+pub use link::{Link, Rate};
+pub use values::Period;
+pub use watch::Watch;
+
 #[derive(Default, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub hoard: Hoard,
     pub filters: Rules,
+    pub link: Link,
+    pub watch: Watch,
 }
 
 #[derive(Default, Clone, Deserialize)]
@@ -51,17 +61,27 @@ impl Config {
         })
     }
 
-    /// Adds a program to the filters, and leaves the rest of the file as its user wrote it.
     pub fn filter_program(path: &Path, program: &str) -> anyhow::Result<()> {
+        Self::edit(path, "filters", |filters| {
+            let programs = filters["programs"].or_insert(toml_edit::value(toml_edit::Array::new()));
+            let programs = programs.as_array_mut().context("filters.programs is not a list")?;
+            if programs.iter().all(|known| known.as_str() != Some(program)) {
+                programs.push(program);
+            }
+            Ok(())
+        })
+    }
+
+    /// Changes one table, and leaves the rest of the file as its user wrote it.
+    pub fn edit(
+        path: &Path,
+        table: &str,
+        change: impl FnOnce(&mut toml_edit::Item) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         let text = crate::text_file::read(path)?.unwrap_or_default();
         Self::parse(&text, path)?;
         let mut document: toml_edit::DocumentMut = text.parse()?;
-        let programs = document["filters"].or_insert(toml_edit::table())["programs"]
-            .or_insert(toml_edit::value(toml_edit::Array::new()));
-        let programs = programs.as_array_mut().context("filters.programs is not a list")?;
-        if programs.iter().all(|known| known.as_str() != Some(program)) {
-            programs.push(program);
-        }
+        change(document[table].or_insert(toml_edit::table()))?;
         let (text, draft) = (document.to_string(), path.with_extension("new"));
         Self::parse(&text, path)?;
         let folder = path.parent().map_or(Ok(()), std::fs::create_dir_all);

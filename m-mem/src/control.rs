@@ -2,9 +2,11 @@
 
 mod client;
 mod hoarding;
+mod link;
 pub mod messages;
 mod operations;
 mod past;
+mod publishing;
 mod server;
 
 use std::fs::File;

@@ -2,6 +2,7 @@
 
 mod allocator;
 mod embedded;
+mod network;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -19,9 +20,11 @@ use crate::control::{self, Controls};
 use crate::fuse::{self, Invalidator, Mounted, Parts, mount_point};
 use crate::hoard::{Collector, Hoarder};
 use crate::host::{Host, SystemHost};
+use crate::publish::{Bounds, Publisher};
 use crate::replica;
 use crate::state::State;
-use crate::sync::{Engine, Fetcher, Https, Worker};
+use crate::sync::{Engine, Fetcher, ForHoarding, Https, News, Worker};
+use network::Change;
 
 /// The default budget is this fraction of the space that the hoard could have.
 const DEFAULT_BUDGET_DIVISOR: u64 = 4;
@@ -57,16 +60,22 @@ impl Daemon {
         };
         let link = Arc::new(Https::new(membership.endpoint())?);
         link.set_offline(replica.is_offline_by_choice()?);
+        link.conditions.set(config.link);
+        let news = News::new(replica.in_step_at()?);
 
         let replica = Arc::new(Mutex::new(replica));
         let fetcher = Fetcher::new(replica.clone(), link.clone());
+        let for_hoarding = Fetcher::new(replica.clone(), Arc::new(ForHoarding(link.clone())));
+        let bounds = Bounds::new(folder.clone(), state.root().to_owned())?;
+        let publisher = Publisher::new(replica.clone(), for_hoarding.clone(), bounds, config.clone())?;
         let trace = Recorder::open(&state.trace(), MAX_TRACE_BYTES).context("cannot open the trace")?;
         let engine = Engine::new(replica.clone(), link.clone(), host, membership.enrolment.key);
         let collector = Arc::new(Collector::new(replica.clone(), &config.filters, trace));
         let parts = Arc::new(Parts {
-            hoarder: Hoarder::new(replica.clone(), collector.clone(), fetcher.clone(), config.hoard, budget_bytes),
+            hoarder: Hoarder::new(replica.clone(), collector.clone(), for_hoarding, config.hoard, budget_bytes),
             collector,
             worker: Worker::default(),
+            news,
             names: NameList::new(state.name_list()),
             replica,
             fetcher,
@@ -78,14 +87,16 @@ impl Daemon {
         // Otherwise a start from inside the folder would keep the file system below it busy.
         std::env::set_current_dir("/")?;
 
-        let controls = Arc::new(Controls::new(parts, invalidator, state.clone(), folder));
+        let controls = Arc::new(Controls::new(parts, invalidator, publisher, state.clone(), folder));
         start_threads(&controls, engine)?;
         spawn("control", &controls, move |controls| control::serve(&listener, controls))?;
         spawn("signals", &controls, move |controls| {
-            if signals.wait().is_ok() {
-                mount_point::unmount(&controls.folder, true).unwrap_or_else(|error| tracing::error!("{error:#}"));
-                shut_down(controls);
+            // While the process was stopped, its connections may have died.
+            while signals.wait() == Ok(Signal::SIGCONT) {
+                controls.reconnect();
             }
+            mount_point::unmount(&controls.folder, true).unwrap_or_else(|error| tracing::error!("{error:#}"));
+            shut_down(controls);
         })?;
         Ok(Self { controls, mounted, _embedded: embedded, _lock: lock })
     }
@@ -97,10 +108,11 @@ impl Daemon {
     }
 }
 
-/// Returns the signals that end the daemon. They are blocked, so that one thread can wait for them.
+/// Returns the signals that the daemon heeds. They are blocked, so that one thread can wait for them.
 fn prepare_process() -> anyhow::Result<SigSet> {
-    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
-    signals.thread_block()?;
+    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGCONT].into_iter().collect();
+    // `SIGIO` tells of a lease on a published file, which is given back at once anyway.
+    (signals | Signal::SIGIO).thread_block()?;
     allocator::configure();
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o077));
     // Each file that any program has open in the mount takes one of this process's descriptors.
@@ -164,12 +176,19 @@ fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()
     spawn("sync", controls, |controls| {
         controls.parts.worker.run(engine, &|got_through| {
             tidy(&controls.parts, &controls.invalidator);
+            controls.publisher.note_mount_changed();
             if got_through {
                 controls.parts.hoarder.wake();
             }
         });
     })?;
-    spawn("watch", controls, |controls| controls.parts.worker.watch(&controls.parts.replica, &*controls.parts.link))?;
+    spawn("news", controls, |controls| {
+        controls.parts.news.run(&controls.parts.worker, &controls.parts.replica, &controls.parts.link);
+    })?;
+    if !controls.parts.link.endpoint().is_embedded {
+        follow_network(controls)?;
+    }
+    spawn("publish", controls, |controls| controls.publisher.run(&|| controls.show_own_changes()))?;
     spawn("collect", controls, |controls| {
         controls.parts.collector.run(&|| {
             controls.parts.worker.note_change();
@@ -180,7 +199,30 @@ fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()
         let parts = &controls.parts;
         replica::sweep(&parts.replica).unwrap_or_else(|error| tracing::warn!("could not sweep the cache: {error}"));
         parts.hoarder.wake();
-        parts.hoarder.run(&|| matches!(parts.link.is_connected(), Ok(true)), &|| tidy(parts, &controls.invalidator));
+        let may_fetch = || matches!(parts.link.is_connected(), Ok(true)) && !parts.link.conditions.pace().is_metered;
+        parts.hoarder.run(&may_fetch, &|| tidy(parts, &controls.invalidator));
+    })
+}
+
+fn follow_network(controls: &Arc<Controls>) -> std::io::Result<()> {
+    spawn("network", controls, |controls| {
+        let followed = network::follow_changes(&|change| {
+            if change == Change::Woke || controls.parts.link.has_moved() {
+                tracing::info!("the machine has woken or changed its network; reconnecting");
+                controls.reconnect();
+            } else if controls.parts.link.is_connected().is_err() {
+                controls.use_link();
+            }
+        });
+        followed.unwrap_or_else(|error| tracing::warn!("changes of network will be noticed late: {error}"));
+    })?;
+    spawn("metered", controls, |controls| {
+        let followed = network::follow_metered(&|metered| {
+            if controls.parts.link.conditions.set_metered_by_system(metered) {
+                controls.use_link();
+            }
+        });
+        followed.unwrap_or_else(|error| tracing::debug!("cannot ask NetworkManager: {error}"));
     })
 }
 
@@ -210,6 +252,7 @@ fn shut_down(controls: &Controls) -> ! {
         .and_then(|_| parts.hoarder.empty_trash());
     // The lock is never given back, so no other thread is in the middle of a change when the process ends.
     let mut replica = parts.replica.lock();
+    parts.news.record(&mut replica);
     if let Err(error) = flushed.and_then(|_| replica.checkpoint()) {
         tracing::warn!("{error}");
     }

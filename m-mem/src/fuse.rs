@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use crate::audit::NameList;
 use crate::hoard::{Collector, Hoarder};
 use crate::replica::Replica;
-use crate::sync::{Fetcher, Https, Worker};
+use crate::sync::{Fetcher, Https, News, Worker};
 use adapter::{Adapter, Kernel};
 use linger::Linger;
 
@@ -34,6 +34,7 @@ pub struct Parts {
     pub fetcher: Fetcher,
     pub link: Arc<Https>,
     pub worker: Worker,
+    pub news: News,
     pub collector: Arc<Collector>,
     pub hoarder: Hoarder,
     pub names: NameList,

@@ -11,6 +11,7 @@ mod fuse;
 mod hoard;
 mod host;
 mod paths;
+mod publish;
 mod replica;
 mod state;
 mod sync;

@@ -14,6 +14,10 @@ pub fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
     Ok(real.unwrap_or(absolute))
 }
 
+pub fn shown(path: &Path) -> String {
+    printable(path.as_os_str().as_encoded_bytes())
+}
+
 /// Control characters and bytes that are not UTF-8 are spelled out, so that a name cannot drive the terminal.
 pub fn printable(bytes: impl AsRef<[u8]>) -> String {
     let mut text = String::new();

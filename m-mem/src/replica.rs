@@ -13,6 +13,7 @@ mod fills;
 mod handles;
 mod holds;
 mod incidents;
+mod intake;
 mod local_only;
 mod missing;
 mod namespace;
@@ -46,7 +47,7 @@ use crate::disk::{Disk, FileKey};
 use crate::host::Host;
 use cache::Cache;
 use handles::Open;
-use store::{Inode, Pending, Position, Store};
+use store::{Inode, Pending, Store};
 use view::{Layer, View, Witness};
 
 pub use attributes::{AttributeChange, Attributes, Kind, XattrMode};
@@ -57,15 +58,16 @@ pub use eviction::{Holding, Presence};
 pub use fills::Filling;
 pub use handles::Access;
 pub use incidents::{Incident, IncidentId, IncidentKind};
+pub use intake::{Glimpse, Occupant};
 pub use local_only::LocalOnly;
 pub use namespace::{NewNode, Owner};
 #[cfg(feature = "simulation")]
 pub use optimise::{cancel, merge};
-pub use outbox::{Hashed, Outgoing, Plan, Urgency};
+pub use outbox::{Hashed, Outgoing, Plan, Scope, Urgency};
 pub use rename::RenameMode;
 pub use restore::{Existing, Restored};
 pub use standing::Standing;
-pub use store::{Choice, Ino, Keep, MARKS_KEPT};
+pub use store::{Choice, Ino, Keep, MARKS_KEPT, Position, Record};
 pub use sweep::sweep;
 
 /// What a replica is made from.
@@ -172,6 +174,10 @@ impl Replica {
     /// For a device that has joined its server again.
     pub fn set_device(&mut self, device: DeviceId, name: DeviceName) {
         (self.device, self.device_name) = (device, name);
+    }
+
+    pub fn device_name(&self) -> DeviceName {
+        self.device_name.clone()
     }
 
     pub fn disk(&self) -> Arc<dyn Disk> {

@@ -42,17 +42,17 @@ pub struct Membership {
 
 impl Membership {
     /// Spends an invite.
-    pub fn join(invite: Invite, name: Option<DeviceName>) -> anyhow::Result<Self> {
+    pub fn join(invite: Invite, name: Option<DeviceName>, embedded: bool) -> anyhow::Result<Self> {
         let host_name = || DeviceName::nearest(nix::unistd::gethostname().ok()?.to_str()?.split('.').next()?);
         let name = name.or_else(host_name).context("this machine has no host name; give the device one with --name")?;
         let Invite { address, pin, token } = invite;
-        let link = Https::new(Endpoint { address: address.clone(), pin, account: None })?;
-        Ok(Self { address, pin, embedded: false, enrolment: ask(&link, &Join { token, name })? })
+        let link = Https::new(Endpoint { address: address.clone(), pin, is_embedded: embedded, account: None })?;
+        Ok(Self { address, pin, embedded, enrolment: ask(&link, &Join { token, name })? })
     }
 
     pub fn endpoint(&self) -> Endpoint {
         let account = Some((self.enrolment.credential.clone(), self.enrolment.home));
-        Endpoint { address: self.address.clone(), pin: self.pin, account }
+        Endpoint { address: self.address.clone(), pin: self.pin, is_embedded: self.embedded, account }
     }
 }
 

@@ -4,21 +4,27 @@
 //! [`Link`]. The mount drives them from [`Worker`]; the simulator drives them by hand.
 
 mod catch_up;
+mod conditions;
 mod engine;
 mod error;
 mod fetch;
+mod gauge;
 mod https;
 mod link;
+mod news;
+mod queue;
 mod upload;
 mod worker;
 
 pub use engine::{Engine, Step};
 pub use error::SyncError;
 pub use fetch::Fetcher;
-pub use https::{Endpoint, Https};
-pub use link::{Link, LinkError, ask};
+pub use gauge::Direction;
+pub use https::{Endpoint, ForHoarding, Https};
+pub use link::{Link, LinkError, Pace, ask};
+pub use news::News;
 pub use worker::Worker;
 
 /// How much of many small files goes in one request. A message is in memory up to three times, and at this size that
 /// is less than the rest of the daemon.
-pub const FILES_PAGE_BYTES: usize = 2 << 20;
+const FILES_PAGE_BYTES: usize = 2 << 20;

@@ -23,7 +23,7 @@ pub use chain::{ChainError, Commit, Cursor, EntryHash, Head, LogEntry, LogIndex,
 pub use ids::{BatchId, DeviceId, NodeId, Nonce, Seen, Version, VolumeId};
 pub use invite::{CertificatePin, Invite, Secret};
 pub use memory_tree::MemoryTree;
-pub use names::{COMPANION_SUFFIXES, DeviceName, Name, Place, RawText, UserName, node_uri};
+pub use names::{COMPANION_SUFFIXES, DeviceName, Name, Place, RawText, UserName, node_uri, parse_node_uri};
 pub use node::{Body, Content, Moment, Node, Xattr};
 pub use operation::{Entry, Operation};
 pub use refusal::{Refusal, RefusalKind};

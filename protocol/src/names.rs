@@ -170,3 +170,11 @@ label!(DeviceName, "a device name: use 1 to 32 letters, digits, - or _");
 pub fn node_uri(user: &UserName, path: &[u8]) -> String {
     format!("ubidata://{user}/{}", percent_encode(path, ESCAPED_IN_URI))
 }
+
+/// The user and the path in what [`node_uri`] wrote.
+pub fn parse_node_uri(uri: &str) -> Result<(UserName, Vec<u8>), ParseError> {
+    let parts = uri.trim().strip_prefix("ubidata://").and_then(|rest| rest.split_once('/'));
+    let parsed = parts.and_then(|(user, path)| Some((user.parse().ok()?, path.parse::<RawText>().ok()?.0)));
+    let parsed = parsed.filter(|(_, path)| path.split(|&byte| byte == b'/').all(|name| Name::new(name).is_ok()));
+    parsed.ok_or(ParseError::expected("a file's URI; give one as `m-mem publish` prints it: ubidata://USER/PATH"))
+}

@@ -107,6 +107,11 @@ impl World {
         getsockname::<SockaddrIn>(probe.as_raw_fd()).unwrap().to_string()
     }
 
+    /// Where its programs look for the system's D-Bus. Nothing is there unless a test puts it there.
+    pub fn system_bus(&self) -> PathBuf {
+        self.path("bus")
+    }
+
     pub fn is_mounted(&self, name: &str) -> bool {
         mounts::under(&self.0.root).contains(&self.path(name))
     }
@@ -131,6 +136,7 @@ impl World {
         let path = env::join_paths(iter::once(programs::folder().to_owned()).chain(env::split_paths(&inherited)));
         let mut command = Command::new(program);
         command.env_clear().env("PATH", path.unwrap()).env("HOME", self.path("home")).env("LC_ALL", "C");
+        command.env("DBUS_SYSTEM_BUS_ADDRESS", format!("unix:path={}", self.system_bus().display()));
         command.current_dir(&self.0.root).stdin(Stdio::null());
         command
     }

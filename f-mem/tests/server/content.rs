@@ -58,7 +58,7 @@ fn edited(old: &[u8], at: usize) -> Vec<u8> {
 #[test]
 fn content_comes_back_whole() {
     let device = World::new().device("ada", "a");
-    for bytes in [vec![], vec![7], noise(1, 3 * MIB), vec![0; 5 * MIB]] {
+    for bytes in [vec![], vec![7], noise(1, 3 * MIB), vec![0; PAGE_BYTES]] {
         device.upload(&bytes);
         assert_holds(&device, &bytes);
     }

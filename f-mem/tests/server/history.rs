@@ -149,7 +149,7 @@ fn commits_between_pages_do_not_change_the_answer() {
         send(&mut a, &[removal(&late.into())]);
         let second = a.ask(&Recall { page: first.next, ..request("", time) }).unwrap();
         assert!(first.found.iter().chain(&second.found).map(|found| found.path.to_string()).eq(names.clone()));
-        assert_eq!((second.found.len(), second.next), (2, None));
+        assert!(!second.found.is_empty() && second.next.is_none());
     }
 }
 

@@ -32,7 +32,7 @@ impl Join {
         }
         state.create()?;
         let name = self.name.or(before.as_ref().map(|before| before.enrolment.name.clone()));
-        let membership = Membership::join(invite, name)?;
+        let membership = Membership::join(invite, name, false)?;
         let (user, name) = (&membership.enrolment.user, &membership.enrolment.name);
         if let Some(before) = before.filter(|before| before.enrolment.user != *user) {
             bail!(

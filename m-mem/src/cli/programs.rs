@@ -11,8 +11,7 @@ use ubidata_traces::{Action, Reader, Record, Recorder};
 
 use super::{say, say_json};
 use crate::config::Config;
-use crate::control::messages::Request;
-use crate::control::{Client, NotMounted};
+use crate::control::Client;
 use crate::paths::printable;
 use crate::state::State;
 
@@ -45,9 +44,7 @@ impl Programs {
             Config::filter_program(&state.config(), program)?;
         }
         // This also writes out the latest events.
-        Client(state)
-            .ask::<()>(&Request::ReloadFilters)
-            .or_else(|error| if error.is::<NotMounted>() { Ok(()) } else { Err(error) })?;
+        Client(state).reload_settings()?;
         if let Some(program) = &self.filter {
             return say(format!(
                 "What {} opens no longer counts as use. To undo that, edit {}.",

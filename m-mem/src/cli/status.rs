@@ -1,10 +1,12 @@
 //! `m-mem status`
 
+use std::time::Duration;
+
 use bytesize::ByteSize;
 
 use super::{counted, say, say_json};
 use crate::control::Client;
-use crate::control::messages::{self, Request};
+use crate::control::messages::{self, LinkState, LinkStatus, Request};
 use crate::paths::printable;
 use crate::state::State;
 
@@ -36,6 +38,8 @@ impl Status {
                 (false, Some(problem)) => format!("offline: {problem}"),
             },
         )?;
+        row("Link", describe_link(&status.link))?;
+        row("View", describe_view(&status.link))?;
         row(
             "Changes",
             match status.pending {
@@ -46,6 +50,10 @@ impl Status {
         for file in status.stuck {
             row("Stuck", format!("{}: {}", file.path, file.reason))?;
         }
+        for path in status.link.deferred {
+            row("Deferred", format!("{path}: large, so it waits for a better link; `m-mem sync` sends it"))?;
+        }
+        status.publish_problems.into_iter().try_for_each(|problem| row("Published", problem))?;
         if status.conflicts > 0 {
             row("Conflicts", format!("{}; run `m-mem conflicts`", status.conflicts))?;
         }
@@ -62,5 +70,36 @@ impl Status {
             0 => Ok(()),
             more => row("Missed", format!("and {more} more; --json lists them")),
         }
+    }
+}
+
+fn describe_link(status: &LinkStatus) -> String {
+    let state = match status.link {
+        LinkState::Strong => "strong",
+        LinkState::Weak => "weak, so what you open and small changes go first",
+        LinkState::Metered => "metered, so hoarding and large uploads wait",
+        LinkState::Gone => return "gone".into(),
+    };
+    let rates = [
+        ("up", status.upload_bytes_per_second),
+        ("down", status.download_bytes_per_second),
+        ("up at most", status.max_upload_bytes_per_second),
+        ("down at most", status.max_download_bytes_per_second),
+    ];
+    let rates = rates.into_iter().filter_map(|(what, bytes)| Some(format!("{}/s {what}", ByteSize(bytes?))));
+    let round_trip = status.round_trip_seconds.map(|seconds| format!("{:.0} ms round trip", seconds * 1000.0));
+    [state.into()].into_iter().chain(round_trip).chain(rates).collect::<Vec<String>>().join("; ")
+}
+
+fn describe_view(status: &LinkStatus) -> String {
+    let age = match status.stale_seconds {
+        None => return "not yet read from the server".into(),
+        Some(0) => "current".into(),
+        Some(seconds) => format!("up to {} old", humantime::format_duration(Duration::from_secs(seconds))),
+    };
+    match status.refresh_seconds {
+        _ if status.link == LinkState::Gone => age,
+        Some(seconds) => format!("{age}; asks for changes every {seconds:.0} s"),
+        None => format!("{age}; changes are pushed"),
     }
 }

@@ -39,6 +39,11 @@ impl Client<'_> {
         answer.map_err(|message| anyhow!(message))
     }
 
+    /// With nothing mounted, the next mount reads them.
+    pub fn reload_settings(&self) -> anyhow::Result<()> {
+        self.ask(&Request::ReloadSettings).or_else(|error| if error.is::<NotMounted>() { Ok(()) } else { Err(error) })
+    }
+
     /// A path as the mount wants it.
     pub fn path(path: &Path) -> anyhow::Result<RawText> {
         Ok(RawText(crate::paths::resolve(path)?.into_os_string().into_vec()))

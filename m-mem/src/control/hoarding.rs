@@ -6,18 +6,11 @@ use ubidata_filters::Verdict;
 use ubidata_protocol::RawText;
 
 use super::Controls;
-use crate::config::Config;
 use crate::hoard::{self, Explanation, Ground, Preview};
 use crate::paths::printable;
 use crate::replica::{Choice, Holding, Presence};
 
 impl Controls {
-    pub(super) fn reload_filters(&self) -> anyhow::Result<()> {
-        self.parts.collector.flush()?;
-        self.parts.collector.set_rules(&Config::read(&self.state.config())?.filters);
-        Ok(())
-    }
-
     pub(super) fn preview_hoard(&self) -> anyhow::Result<Preview> {
         self.parts.collector.flush()?;
         Ok(self.parts.hoarder.preview()?)

@@ -21,7 +21,7 @@ pub enum Request {
     Hoard,
     PreviewHoard,
     Why(RawText),
-    ReloadFilters,
+    ReloadSettings,
     SetOffline(bool),
     Pin(RawText),
     Unpin(RawText),
@@ -33,6 +33,14 @@ pub enum Request {
     MergeBase(u64),
     History(RawText),
     Restore(RawText, When),
+    Publish(RawText),
+    /// The path as it was typed, and with its symlinks resolved.
+    Unpublish([RawText; 2]),
+    Import(String, RawText),
+    Watch(RawText),
+    PreviewWatch(RawText),
+    Unwatch(RawText),
+    Published,
     Check,
     Unsent,
     Invite,
@@ -46,8 +54,12 @@ pub struct Status {
     pub connected: bool,
     /// Why the device is not in step with its server.
     pub problem: Option<String>,
+    #[serde(flatten)]
+    pub link: LinkStatus,
     pub pending: u64,
     pub stuck: Vec<StuckFile>,
+    /// What keeps files outside the mount from being in step.
+    pub publish_problems: Vec<String>,
     pub conflicts: u64,
     pub hoard_bytes: u64,
     pub budget_bytes: u64,
@@ -61,6 +73,31 @@ pub struct Status {
     pub server: String,
     pub user: String,
     pub device: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LinkStatus {
+    pub link: LinkState,
+    /// How far the view may lag the server. `None` if the device has never been in step.
+    pub stale_seconds: Option<u64>,
+    /// The pause between pulls. `None` while changes are pushed.
+    pub refresh_seconds: Option<f64>,
+    pub round_trip_seconds: Option<f64>,
+    pub upload_bytes_per_second: Option<u64>,
+    pub download_bytes_per_second: Option<u64>,
+    pub max_upload_bytes_per_second: Option<u64>,
+    pub max_download_bytes_per_second: Option<u64>,
+    /// Files with large changes that wait for a better link.
+    pub deferred: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LinkState {
+    Strong,
+    Weak,
+    Metered,
+    Gone,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

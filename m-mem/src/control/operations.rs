@@ -17,6 +17,7 @@ use crate::audit::{self, Checked};
 use crate::fuse::{Invalidator, Parts, mount_point};
 use crate::hoard::{self, Report};
 use crate::paths::printable;
+use crate::publish::Publisher;
 use crate::replica::{Choice, Error, Holding, Presence, Urgency};
 use crate::state::{Membership, State};
 use crate::sync::ask;
@@ -30,14 +31,21 @@ const EVICTED_AT_ONCE: usize = 256;
 pub struct Controls {
     pub parts: Arc<Parts>,
     pub invalidator: Invalidator,
+    pub publisher: Publisher,
     pub folder: PathBuf,
     pub(super) state: State,
     unmounting: Mutex<()>,
 }
 
 impl Controls {
-    pub fn new(parts: Arc<Parts>, invalidator: Invalidator, state: State, folder: PathBuf) -> Self {
-        Self { parts, invalidator, folder, state, unmounting: Mutex::default() }
+    pub fn new(
+        parts: Arc<Parts>,
+        invalidator: Invalidator,
+        publisher: Publisher,
+        state: State,
+        folder: PathBuf,
+    ) -> Self {
+        Self { parts, invalidator, publisher, folder, state, unmounting: Mutex::default() }
     }
 
     /// Held from an unmount until its answer is sent, so that the process does not end in between.
@@ -52,7 +60,7 @@ impl Controls {
             Request::Hoard => to_value(self.hoard()?),
             Request::PreviewHoard => to_value(self.preview_hoard()?),
             Request::Why(path) => to_value(self.why(&path)?),
-            Request::ReloadFilters => to_value(self.reload_filters()?),
+            Request::ReloadSettings => to_value(self.reload_settings()?),
             Request::SetOffline(offline) => to_value(self.set_offline(offline)?),
             Request::Pin(path) => to_value(self.pin(&path)?),
             Request::Unpin(path) => to_value(self.unpin(&path)?),
@@ -63,6 +71,13 @@ impl Controls {
             Request::MergeBase(id) => to_value(self.merge_base(id)?),
             Request::History(path) => to_value(self.history(&path)?),
             Request::Restore(path, when) => to_value(self.restore(&path, when)?),
+            Request::Publish(file) => to_value(self.publish(&file)?),
+            Request::Unpublish(paths) => to_value(self.unpublish(&paths)?),
+            Request::Import(uri, destination) => to_value(self.import(&uri, &destination)?),
+            Request::Watch(folder) => to_value(self.with_publisher(&folder, Publisher::watch)?),
+            Request::PreviewWatch(folder) => to_value(self.with_publisher(&folder, Publisher::preview_watch)?),
+            Request::Unwatch(folder) => to_value(self.with_publisher(&folder, Publisher::unwatch)?),
+            Request::Published => to_value(self.published()?),
             Request::Check => to_value(self.check()?),
             Request::Unsent => to_value(audit::unsent(&self.parts.replica)?),
             Request::Invite => to_value(self.invite()?),
@@ -71,7 +86,7 @@ impl Controls {
         }?)
     }
 
-    fn membership(&self) -> anyhow::Result<Membership> {
+    pub(super) fn membership(&self) -> anyhow::Result<Membership> {
         self.state.membership()?.context("the device's enrolment is gone from its state; run `m-mem join`")
     }
 
@@ -82,14 +97,17 @@ impl Controls {
         let stuck = worker.stuck().into_iter().map(|file| StuckFile { path: lossy(&file.path), reason: file.reason });
         let problem =
             connection.as_ref().err().map(ToString::to_string).or(worker.failure().map(|failure| failure.message));
+        let link = self.link_status();
         let mut replica = replica.lock();
         Ok(Status {
+            link,
             misses: replica.open_misses()?.iter().map(|path| lossy(path)).collect(),
             ready_percent: hoarder.ready_percent(),
             connected: matches!(connection, Ok(true)),
             problem,
             pending: replica.count_pending()?,
             stuck: stuck.collect(),
+            publish_problems: self.publisher.problems(),
             conflicts: replica.incidents()?.len() as u64,
             hoard_bytes: replica.hoard_bytes()?,
             budget_bytes: hoarder.budget_bytes(),
@@ -126,7 +144,12 @@ impl Controls {
     }
 
     fn sync(&self, timeout: Option<Duration>) -> anyhow::Result<()> {
+        let start = Instant::now();
+        self.settle_ties()?;
         self.catch_up(timeout)?;
+        if self.settle_ties()? {
+            self.catch_up(timeout.map(|timeout| timeout.saturating_sub(start.elapsed())))?;
+        }
         match &self.parts.worker.stuck()[..] {
             [] => Ok(()),
             stuck @ [first, ..] => bail!(

@@ -47,7 +47,7 @@ pub(super) fn membership(state: &State, listen: Option<&str>) -> anyhow::Result<
             let account = nix::unistd::User::from_uid(nix::unistd::geteuid()).ok().flatten();
             let user = account.and_then(|account| UserName::nearest(&account.name));
             let invite = server.invite(user.as_ref().map_or("me", UserName::as_str))?;
-            Membership { embedded: true, ..Membership::join(ubidata_protocol::Invite { address, ..invite }, None)? }
+            Membership::join(ubidata_protocol::Invite { address, ..invite }, None, true)?
         }
     };
     state.save_membership(&membership)?;

@@ -149,10 +149,11 @@ impl Slow {
     }
 
     fn fetch(&self, file: Wanted, range: Range<u64>) -> Result<(), SyncError> {
-        let Parts { hoarder, fetcher, replica, .. } = &*self.parts;
+        let Parts { hoarder, fetcher, replica, link, .. } = &*self.parts;
         replica.lock().check_could_fit(range.end - range.start)?;
-        let ahead_bytes =
-            if range == (0..file.content.size) { self.ahead.note_miss(hoarder.budget_bytes()) } else { 0 };
+        let looks_ahead = range == (0..file.content.size) && !link.conditions.pace().is_metered;
+        let ahead_bytes = if looks_ahead { self.ahead.note_miss(hoarder.budget_bytes()) } else { 0 };
+        let ahead_bytes = ahead_bytes.min(fetcher.files_page_bytes());
         let neighbours = if ahead_bytes > 0 { replica.lock().neighbours(file, ahead_bytes)? } else { Vec::new() };
         let files: Vec<_> = [(file, range)]
             .into_iter()

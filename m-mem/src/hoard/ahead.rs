@@ -5,8 +5,6 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::sync::FILES_PAGE_BYTES;
-
 /// A longer pause between one fetch's end and the next miss is a person, not a program.
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 /// Once files come ahead, the program has those to work through before it misses again.
@@ -14,7 +12,6 @@ const LONGEST_PAUSE_AHEAD: Duration = Duration::from_secs(3);
 const MISSES_BEFORE_AHEAD: u32 = 3;
 /// It doubles with each further miss, so a short run wastes little.
 const FIRST_AHEAD_BYTES: u64 = 128 << 10;
-const MAX_AHEAD_BYTES: u64 = FILES_PAGE_BYTES as u64;
 const BUDGET_DIVISOR: u64 = 8;
 
 #[derive(Default)]
@@ -31,7 +28,7 @@ impl Ahead {
         let before = run.filter(|(misses, served)| served.elapsed() < longest(*misses)).map_or(0, |(misses, _)| misses);
         *run = Some((before.saturating_add(1), Instant::now()));
         let bytes = before.checked_sub(MISSES_BEFORE_AHEAD).map_or(0, |extra| FIRST_AHEAD_BYTES << extra.min(16));
-        bytes.min(MAX_AHEAD_BYTES).min(budget_bytes / BUDGET_DIVISOR)
+        bytes.min(budget_bytes / BUDGET_DIVISOR)
     }
 
     pub fn note_served(&self) {

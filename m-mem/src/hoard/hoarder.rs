@@ -15,7 +15,7 @@ use super::ranking::Ranking;
 use crate::bell::Bell;
 use crate::config;
 use crate::replica::{self, Keep, Replica};
-use crate::sync::{FILES_PAGE_BYTES, Fetcher, SyncError};
+use crate::sync::{Fetcher, SyncError};
 
 /// The pause between passes is this many times what choosing took, so a large profile costs a small share of a core.
 const REST_FACTOR: u32 = 20;
@@ -108,13 +108,13 @@ impl Hoarder {
     }
 
     /// Never returns. `after_pass` runs whenever files may have been evicted.
-    pub fn run(&self, is_connected: &dyn Fn() -> bool, after_pass: &dyn Fn()) {
+    pub fn run(&self, may_fetch: &dyn Fn() -> bool, after_pass: &dyn Fn()) {
         loop {
             self.bell.wait(None);
             let (mut ranking, start) = (self.ranking.lock(), Instant::now());
             let choices = self.choose(&mut ranking);
             let rest = (start.elapsed() * REST_FACTOR).max(MIN_REST);
-            let go_on = || self.commands_waiting.load(Ordering::Relaxed) == 0 && is_connected();
+            let go_on = || self.commands_waiting.load(Ordering::Relaxed) == 0 && may_fetch();
             if let Err(error) = choices.map_err(SyncError::from).and_then(|choices| self.fill(choices, &go_on)) {
                 tracing::debug!("hoarding stopped: {error}");
             }
@@ -179,10 +179,10 @@ impl Hoarder {
 
         let mut rest = &choices.to_fetch[..];
         while let Some(first) = rest.first().filter(|_| go_on()) {
-            let mut bytes = 0;
+            let (mut bytes, page_bytes) = (0, self.fetcher.files_page_bytes());
             let fits = rest.iter().take(FILES_AT_ONCE).take_while(|next| {
                 bytes += next.bytes;
-                next.keep == first.keep && bytes <= FILES_PAGE_BYTES as u64
+                next.keep == first.keep && bytes <= page_bytes
             });
             let page;
             (page, rest) = rest.split_at(fits.count().max(1));

@@ -45,7 +45,7 @@ pub(super) struct Orphan {
     pub inode: Inode,
     /// `None` while its content is not all here, and is still fetched by version.
     file: Option<Arc<CacheFile>>,
-    loss: Loss,
+    pub loss: Loss,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

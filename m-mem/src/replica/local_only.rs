@@ -31,6 +31,10 @@ impl LocalOnly {
         }
         builder.build().map(Self).map_err(|cause| BadPattern { line: 1, cause: cause.into() })
     }
+
+    pub(super) fn covers(&self, path: &[u8], is_folder: bool) -> bool {
+        self.0.matched_path_or_any_parents(OsStr::from_bytes(path), is_folder).is_ignore()
+    }
 }
 
 impl Replica {
@@ -39,7 +43,7 @@ impl Replica {
             return Ok(true);
         }
         let Some(path) = self.path_at(place)? else { return Ok(false) };
-        Ok(self.local_only.0.matched_path_or_any_parents(OsStr::from_bytes(&path), is_folder).is_ignore())
+        Ok(self.local_only.covers(&path, is_folder))
     }
 
     /// SQLite's `-shm` is memory that the processes of one machine share. It is rebuilt from the `-wal`.

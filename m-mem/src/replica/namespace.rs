@@ -108,7 +108,7 @@ impl Replica {
         self.describe(&made?)
     }
 
-    fn new_node(&mut self, place: &Place, new: NewNode, mode: u16) -> Result<Node> {
+    pub(super) fn new_node(&mut self, place: &Place, new: NewNode, mode: u16) -> Result<Node> {
         let (body, version) = match new {
             NewNode::File => (Body::File(Content::UNHASHED), self.new_version()),
             NewNode::Special { .. } => (Body::File(Content::UNHASHED), Version::NONE),

@@ -16,8 +16,6 @@ use super::{Replica, Result, Snapshot, optimise};
 /// A file that stays open is sent once it has been left alone this long, or has had unsent writes that long.
 const QUIET: Duration = Duration::from_secs(5);
 const LONGEST_UNSENT: Duration = Duration::from_secs(60);
-/// A batch takes no further file once it has this much, so that a long queue shows progress and frees space.
-const BATCH_BYTES: u64 = 64 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Urgency {
@@ -25,6 +23,18 @@ pub enum Urgency {
     Background,
     /// The user asked. Open files go as they are.
     Now,
+}
+
+/// What a batch may take.
+#[derive(Debug, Clone)]
+pub struct Scope {
+    pub urgency: Urgency,
+    /// These versions wait, and so does all content written up to `after`.
+    pub held: BTreeSet<Version>,
+    pub after: Position,
+    pub operations: usize,
+    /// It takes no further file once it has this much.
+    pub bytes: u64,
 }
 
 #[derive(Default)]
@@ -138,17 +148,17 @@ impl Replica {
         Ok(())
     }
 
-    /// Picks at most `limit` operations to send, and seals their content. No batch may be in flight.
-    pub fn plan(&mut self, urgency: Urgency, stuck: &BTreeSet<Version>, limit: usize) -> Result<Plan> {
+    /// Picks operations to send, and seals their content. No batch may be in flight.
+    pub fn plan(&mut self, scope: &Scope) -> Result<Plan> {
         let mut waiting = Waiting::default();
         let mut after = Position::default();
         while let Some((page, end)) = self.transact(|replica| replica.optimised_page(after))? {
-            let not_ready = self.not_ready(&page, urgency, stuck, end)?;
+            let not_ready = self.not_ready(&page, scope, end)?;
             let chosen = waiting.select(&page.iter().map(|row| &row.operation).collect::<Vec<_>>(), not_ready);
             let operations: Vec<Pending> =
                 page.into_iter().zip(chosen).filter_map(|(row, chosen)| chosen.then_some(row)).collect();
             if !operations.is_empty() {
-                let mut plan = self.transact(|replica| replica.seal(&operations, limit))?;
+                let mut plan = self.transact(|replica| replica.seal(&operations, scope))?;
                 plan.waiting = !waiting.is_empty();
                 self.forget_ready_files();
                 return Ok(plan);
@@ -159,22 +169,14 @@ impl Replica {
         Ok(Plan { waiting: !waiting.is_empty(), ..Plan::default() })
     }
 
-    fn not_ready(
-        &mut self,
-        page: &[Pending],
-        urgency: Urgency,
-        stuck: &BTreeSet<Version>,
-        end: Position,
-    ) -> Result<BTreeSet<Version>> {
+    fn not_ready(&mut self, page: &[Pending], scope: &Scope, end: Position) -> Result<BTreeSet<Version>> {
         let mut not_ready: BTreeSet<Version> = self.store.databases_after(end)?.into_iter().collect();
-        not_ready.extend(
-            page.iter()
-                .filter_map(|row| row.operation.new_content())
-                .map(|(made, _)| made.version)
-                .filter(|version| stuck.contains(version)),
-        );
+        not_ready.extend(page.iter().filter_map(|row| {
+            let (made, _) = row.operation.new_content()?;
+            (scope.held.contains(&made.version) || row.position <= scope.after).then_some(made.version)
+        }));
         let now = self.host.uptime();
-        let writing = self.opens.iter().filter(|(_, open)| open.writers > 0 && urgency == Urgency::Background);
+        let writing = self.opens.iter().filter(|(_, open)| open.writers > 0 && scope.urgency == Urgency::Background);
         for (ino, written) in writing.map(|(ino, open)| (*ino, open.written.clone())).collect::<Vec<_>>() {
             let inode = self.inode(ino)?;
             let settled = written.is_none_or(|span| now >= span.end + QUIET || now >= span.start + LONGEST_UNSENT);
@@ -188,7 +190,7 @@ impl Replica {
     }
 
     /// Any first part of `chosen` is a valid batch, if it does not part a database from its companions.
-    fn seal(&mut self, chosen: &[Pending], limit: usize) -> Result<Plan> {
+    fn seal(&mut self, chosen: &[Pending], scope: &Scope) -> Result<Plan> {
         let family_ends: BTreeMap<Version, usize> = chosen
             .iter()
             .enumerate()
@@ -196,7 +198,7 @@ impl Replica {
             .collect();
         let (mut plan, mut bytes, mut at_least) = (Plan::default(), 0, 0);
         for (index, row) in chosen.iter().enumerate() {
-            if index > at_least && (index >= limit || bytes >= BATCH_BYTES) {
+            if index > at_least && (index >= scope.operations || bytes >= scope.bytes) {
                 break;
             }
             plan.operations.push(row.clone());

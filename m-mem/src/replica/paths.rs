@@ -4,7 +4,10 @@ use ubidata_protocol::{Name, NodeId, Place, ancestry};
 
 use super::store::{Ino, Inode};
 use super::view::Layer;
-use super::{Error, Replica, Result};
+use super::{Error, NewNode, Owner, Replica, Result, Stale};
+
+/// For a folder that is made only to hold a file.
+const PRIVATE_FOLDER: u16 = 0o700;
 
 impl Replica {
     /// A node that has a name, or that a program still has open.
@@ -36,6 +39,24 @@ impl Replica {
             let (_, place) = self.place_in(parent, name)?;
             Ok(self.store.inode_at(&place)?.ok_or(Error::NotFound)?.ino)
         })
+    }
+
+    /// The place that a path names, with its folder, which is made if need be. The root has none.
+    pub(super) fn place_for(&mut self, path: &[u8]) -> Result<(Inode, Place)> {
+        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+        let name = names.next_back().ok_or(Error::IsFolder)?;
+        let parent = names.try_fold(Ino::ROOT, |parent, name| self.ensure_folder(parent, name))?;
+        self.place_in(parent, name)
+    }
+
+    fn ensure_folder(&mut self, parent: Ino, name: &[u8]) -> Result<Ino> {
+        let (_, place) = self.place_in(parent, name)?;
+        if let Some(inode) = self.store.inode_at(&place)? {
+            return Ok(inode.ino);
+        }
+        let made = self.make(parent, name, NewNode::Folder, PRIVATE_FOLDER, Owner::default())?;
+        self.stale.extend([Stale::Entry(parent, place.name), Stale::Content(parent)]);
+        Ok(made.ino)
     }
 
     pub(super) fn ancestry(&self, id: NodeId) -> Result<Option<Vec<Place>>> {

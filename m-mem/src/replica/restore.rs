@@ -4,12 +4,9 @@
 use ubidata_protocol::{Content, Node, NodeId, Operation, Place, Version};
 
 use super::drafts::family_places;
-use super::store::{Ino, Inode, Pending};
+use super::store::{Inode, Pending};
 use super::view::Layer;
-use super::{Error, NewNode, Owner, Replica, Result, Stale};
-
-/// For a folder that has to be made only to hold what is restored.
-const PRIVATE_FOLDER: u16 = 0o700;
+use super::{Error, Replica, Result, Stale};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Existing {
@@ -37,11 +34,10 @@ impl Replica {
     }
 
     pub fn put_back(&mut self, path: &[u8], past: &Node, existing: Existing) -> Result<Restored> {
-        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
-        let Some(name) = names.next_back() else { return Ok(Restored::Needless) };
-        let (folder, place) = match names.try_fold(Ino::ROOT, |parent, name| self.ensure_folder(parent, name)) {
+        let (folder, place) = match self.place_for(path) {
             Err(Error::NotFolder) => return Ok(Restored::Obstructed),
-            parent => self.place_in(parent?, name)?,
+            Err(Error::IsFolder) => return Ok(Restored::Needless),
+            found => found?,
         };
         let occupant = self.store.inode_at(&place)?;
         match &occupant {
@@ -81,16 +77,6 @@ impl Replica {
         let written = self.opens.get(&inode.ino).is_some_and(|open| open.writers > 0);
         let unsent = self.store.blob(inode.node.version)?.is_some_and(|blob| !blob.state.is_evictable());
         Ok(inode.is_synced() && !written && !unsent)
-    }
-
-    fn ensure_folder(&mut self, parent: Ino, name: &[u8]) -> Result<Ino> {
-        let (_, place) = self.place_in(parent, name)?;
-        if let Some(inode) = self.store.inode_at(&place)? {
-            return Ok(inode.ino);
-        }
-        let made = self.make(parent, name, NewNode::Folder, PRIVATE_FOLDER, Owner::default())?;
-        self.stale.extend([Stale::Entry(parent, place.name), Stale::Content(parent)]);
-        Ok(made.ino)
     }
 
     fn create_borrowed(&mut self, node: &Node, place: &Place, occupant: Option<&Inode>) -> Result<()> {

@@ -3,7 +3,7 @@
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 use ubidata_protocol::messages::{ProfileIndex, Sequence};
-use ubidata_protocol::{BatchId, Cursor};
+use ubidata_protocol::{BatchId, Cursor, Moment};
 
 use super::store::Setting;
 use super::{Replica, Result};
@@ -55,7 +55,27 @@ impl Setting for OfflineByChoice {
     const NAME: &'static str = "offline";
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "in-step")]
+struct InStep {
+    #[serde(rename = "@at")]
+    at: Moment,
+}
+
+impl Setting for InStep {
+    const NAME: &'static str = "in-step";
+}
+
 impl Replica {
+    /// A time at which this device had all that the server had. There may have been later ones.
+    pub fn in_step_at(&self) -> Result<Option<Moment>> {
+        Ok(self.store.setting::<InStep>()?.map(|in_step| in_step.at))
+    }
+
+    pub fn set_in_step_at(&mut self, at: Moment) -> Result<()> {
+        self.transact(|replica| replica.store.set(&InStep { at }))
+    }
+
     pub fn standing(&self) -> Result<Standing> {
         Ok(self.store.setting()?.unwrap_or_default())
     }

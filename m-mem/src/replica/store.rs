@@ -8,6 +8,7 @@ mod integrity;
 mod nodes;
 mod pending;
 mod profile;
+mod records;
 mod settings;
 mod shadows;
 
@@ -26,6 +27,7 @@ pub use history::MARKS_KEPT;
 pub use nodes::{Ino, Inode, Listed, Locality, cookie};
 pub use pending::{Pending, Position};
 pub use profile::Choice;
+pub use records::Record;
 pub use settings::Setting;
 pub use shadows::{Key, Shadow};
 

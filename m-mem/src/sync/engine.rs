@@ -1,5 +1,6 @@
 //! One step of sync: upload a batch's content, commit the batch, and take in the log.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,17 +10,17 @@ use ubidata_protocol::limits::{MAX_BATCH_OPERATIONS, MAX_PAGE_ROWS};
 use ubidata_protocol::messages::{self, Batch, Receipt, Sequence, Synced, Use};
 use ubidata_protocol::{Cursor, Nonce, PublicKey, RefusalKind, Version};
 
+use super::queue::{LargeFiles, Queue};
 use super::upload::{self, Outcome};
 use super::{Link, SyncError, ask};
 use crate::host::Host;
-use crate::replica::{Replica, Urgency};
+use crate::replica::{Plan, Replica, Urgency};
 
 /// The quota may have been raised, or space freed.
 const RETRY_STUCK_AFTER: Duration = Duration::from_secs(5 * 60);
-/// The mount waits while a batch is sealed, frozen and landed, so batches are small. But landing one can mean
-/// predicting all that still waits again, so a long log goes in about this many.
-const BATCH_OPERATIONS: usize = 500;
-const BATCHES_A_LOG: usize = 32;
+/// An upload that gives way has to hash its files again. So it first goes on for this many times what that took.
+const SENDING_PER_HASHING: u32 = 4;
+const MIN_SENDING: Duration = Duration::from_secs(1);
 
 pub struct Engine {
     pub(super) replica: Arc<Mutex<Replica>>,
@@ -36,6 +37,9 @@ pub struct Engine {
     /// Versions that cannot be uploaded, and why.
     stuck: BTreeMap<Version, String>,
     stuck_since: Duration,
+    queue: Queue,
+    /// Says whether a long upload should pause, so that the log can be read.
+    news_waits: Box<dyn Fn() -> bool + Send>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,12 +66,27 @@ impl Engine {
             batch_limit: MAX_BATCH_OPERATIONS,
             stuck,
             stuck_since,
+            queue: Queue::default(),
+            news_waits: Box::new(|| false),
         }
     }
 
     /// Makes the next step ask the server, even with nothing to send.
     pub fn expect_news(&mut self) {
         self.behind = true;
+    }
+
+    pub fn is_level(&self) -> bool {
+        !self.behind
+    }
+
+    pub fn give_way_when(&mut self, news_waits: impl Fn() -> bool + Send + 'static) {
+        self.news_waits = Box::new(news_waits);
+    }
+
+    /// Large changes that wait for a better link.
+    pub fn deferred(&self) -> &[Version] {
+        &self.queue.large
     }
 
     pub fn retry_stuck(&mut self) {
@@ -123,16 +142,19 @@ impl Engine {
         if self.host.uptime() > self.stuck_since + RETRY_STUCK_AFTER {
             self.stuck.clear();
         }
-        let pending = self.replica.lock().count_pending()? as usize;
-        let limit = (pending / BATCHES_A_LOG).max(BATCH_OPERATIONS).min(self.batch_limit);
-        let plan = self.replica.lock().plan(urgency, &self.stuck.keys().copied().collect(), limit)?;
+        let stuck = self.stuck.keys().copied().collect();
+        let (plan, large) = self.queue.next(&self.replica, (urgency, self.link.pace()), stuck, self.batch_limit)?;
         if plan.is_empty() {
             self.replica.lock().rebase_if_due()?;
             return Ok(Step::Idle { waiting: plan.waiting });
         }
-        let Outcome { hashed, stuck, damaged, lost } = upload::send(&*self.link, &plan)?;
+        let Outcome { hashed, stuck, damaged, lost, large, gave_way } = self.upload(&plan, large)?;
+        let is_whole = large.is_empty() && !gave_way;
+        self.queue.large.extend(large);
+        // The next step then reads the log before it sends anything.
+        (self.behind, self.contacted) = (self.behind || gave_way, !gave_way);
         let mut replica = self.replica.lock();
-        if stuck.is_empty() && damaged.is_empty() && lost.is_empty() {
+        if is_whole && stuck.is_empty() && damaged.is_empty() && lost.is_empty() {
             return Ok(if replica.freeze(&plan, &hashed)? { Step::Sent } else { Step::Behind });
         }
         damaged.into_iter().try_for_each(|version| replica.discard_damaged(version))?;
@@ -140,6 +162,16 @@ impl Engine {
         self.stuck.extend(stuck);
         self.stuck_since = self.host.uptime();
         Ok(Step::Behind)
+    }
+
+    fn upload(&self, plan: &Plan, large: LargeFiles) -> Result<Outcome, SyncError> {
+        let (start, end, unhurried_until) = (self.host.uptime(), self.replica.lock().last_position(), OnceCell::new());
+        upload::send(&*self.link, plan, large, &|| {
+            let now = self.host.uptime();
+            let until = unhurried_until.get_or_init(|| now + MIN_SENDING.max((now - start) * SENDING_PER_HASHING));
+            now > *until
+                && ((self.news_waits)() || (large == LargeFiles::GoLast && self.replica.lock().last_position() != end))
+        })
     }
 
     fn exchange(&mut self, cursor: Cursor, batch: Option<Batch>, uses: Vec<Use>) -> Result<(), SyncError> {

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use nix::libc::{EMFILE, ENFILE, ENOMEM};
 use parking_lot::Mutex;
 use ubidata_delta::{Chunk, MAX_CHUNK_BYTES, Manifest, Piece, Source};
+use ubidata_protocol::limits::PAGE_BYTES;
 use ubidata_protocol::transfer::{Answer, Fetch, Want};
 use ubidata_protocol::{Content, Version};
 
-use super::{Link, SyncError, ask};
+use super::{FILES_PAGE_BYTES, Link, SyncError, ask};
 use crate::replica::{Filling, Keep, Need, Replica, Snapshot, Wanted};
 
 /// How many finished files are recorded in one transaction, during which the mount waits.
@@ -74,7 +75,7 @@ impl Fetcher {
         }
         let mut missing = Vec::new();
         while !jobs.is_empty() {
-            let answers = ask(&*self.link, &Fetch { wants: jobs.iter().filter_map(Job::want).collect() })?.answers;
+            let answers = ask(&*self.link, &Fetch { wants: self.wants(&jobs) })?.answers;
             let known_missing = missing.len();
             if answers.is_empty() || answers.len() > jobs.len() {
                 return Err(SyncError::bad_answer("it does not match the request"));
@@ -100,6 +101,21 @@ impl Fetcher {
             }
         }
         Ok(missing)
+    }
+
+    /// On a slow link a large file comes a little at a time. A delta is small anyway.
+    fn wants(&self, jobs: &VecDeque<Job>) -> Vec<Want> {
+        let page_bytes = self.link.pace().fetch_page_bytes;
+        let mut wants: Vec<Want> = jobs.iter().filter_map(Job::want).collect();
+        for want in wants.iter_mut().filter(|want| want.base.is_none() && page_bytes < PAGE_BYTES) {
+            want.len = want.len.min(page_bytes as u64);
+        }
+        wants
+    }
+
+    /// How much of many small files to ask for at once.
+    pub fn files_page_bytes(&self) -> u64 {
+        self.link.pace().fetch_page_bytes.min(FILES_PAGE_BYTES) as u64
     }
 
     fn start(&self, wanted: Wanted, mut range: Range<u64>) -> Result<Option<Job>, SyncError> {

@@ -1,74 +1,81 @@
 //! The link over HTTPS, with a deadline on every wait, and what is known of whether the server can be reached.
 
+mod connections;
 mod pinning;
+mod throttle;
+mod turns;
 
 use std::error::Error;
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::timeout;
-use ubidata_protocol::limits::{MAX_HOLD, MAX_MESSAGE_BYTES};
-use ubidata_protocol::messages::Route;
+use ubidata_protocol::limits::MAX_MESSAGE_BYTES;
+use ubidata_protocol::messages::{Route, Watch};
+use ubidata_protocol::wire::Message;
 use ubidata_protocol::{CertificatePin, Refusal, RefusalKind, Secret, VolumeId, wire};
 
-use super::{Link, LinkError};
+use super::conditions::Conditions;
+use super::{Direction, Link, LinkError, Pace};
+use connections::Connections;
+use throttle::Throttle;
+use turns::{Errand, Turns};
 
 /// A program may be waiting in `read`, and the kernel gives up on suspend after 20 seconds.
 const MAX_SILENCE: Duration = Duration::from_secs(8);
 /// The server may have a large batch to store and sync.
 const MAX_SERVER_WORK: Duration = Duration::from_secs(30);
 /// How slow a link an upload waits for. One that stops altogether is ended sooner, by TCP.
-const MIN_BYTES_PER_SECOND: u64 = 4 << 10;
-const MAX_UNACKNOWLEDGED: Duration = Duration::from_secs(20);
-/// The server closes an idle connection after ten minutes.
-const MAX_IDLE: Duration = Duration::from_secs(5 * 60);
+const MIN_BYTES_PER_SECOND: u64 = 2 << 10;
+/// A reply that is still coming after this long is measured as it comes.
+const LONG_REPLY: Duration = Duration::from_secs(2);
+/// How often one call follows the device to another network.
+const MAX_MOVES: usize = 3;
 
 /// Where the server is, and who this device is to it.
 #[derive(Debug, Clone)]
 pub struct Endpoint {
     pub address: String,
     pub pin: CertificatePin,
+    /// It runs in this process, so no proxy or network lies between.
+    pub is_embedded: bool,
     /// `None` before the device has joined.
     pub account: Option<(Secret, VolumeId)>,
 }
 
 pub struct Https {
     runtime: tokio::runtime::Runtime,
-    /// Watches take turns on them, and other calls use the one that is free. So a miss finds a connection open, with
-    /// no keep-alives beyond the watches themselves.
-    clients: [reqwest::Client; 2],
-    watches: AtomicUsize,
+    connections: Mutex<Connections>,
     endpoint: Mutex<Endpoint>,
+    pub conditions: Conditions,
+    turns: Turns,
+    throttles: [Throttle; 2],
     offline: watch::Sender<bool>,
+    reconnected: watch::Sender<()>,
     /// How the last call went. `None` before the first.
     contact: Mutex<Option<Result<(), LinkError>>>,
 }
+
+/// The same link, for fetches that nobody waits for.
+pub struct ForHoarding(pub Arc<Https>);
 
 impl Https {
     pub fn new(endpoint: Endpoint) -> io::Result<Self> {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("https").enable_all().build()?;
-        let client = || {
-            reqwest::Client::builder()
-                .tls_backend_preconfigured(pinning::config(endpoint.pin).map_err(io::Error::other)?)
-                .redirect(reqwest::redirect::Policy::none())
-                .no_proxy()
-                .connect_timeout(MAX_SILENCE)
-                .tcp_keepalive(None)
-                .tcp_user_timeout(MAX_UNACKNOWLEDGED)
-                .pool_idle_timeout(MAX_IDLE)
-                .build()
-                .map_err(io::Error::other)
-        };
         Ok(Self {
             runtime,
-            clients: [client()?, client()?],
-            watches: AtomicUsize::new(0),
+            connections: Mutex::new(Connections::new(&endpoint)?),
             endpoint: Mutex::new(endpoint),
+            conditions: Conditions::default(),
+            turns: Turns::default(),
+            throttles: Default::default(),
             offline: watch::Sender::new(false),
+            reconnected: watch::Sender::new(()),
             contact: Mutex::new(None),
         })
     }
@@ -96,54 +103,41 @@ impl Https {
         self.contact.lock().clone().map_or(Ok(false), |contact| contact.map(|()| true))
     }
 
-    async fn post(&self, route: Route, body: Vec<u8>) -> Result<Vec<u8>, LinkError> {
-        let Endpoint { address, account, .. } = self.endpoint();
-        let sending = Duration::from_secs(body.len() as u64 / MIN_BYTES_PER_SECOND);
-        let patience = match route {
-            Route::Watch => MAX_HOLD + MAX_SILENCE,
-            Route::Fetch | Route::Join | Route::Invite => MAX_SILENCE + sending,
-            _ => MAX_SERVER_WORK + sending,
-        };
-        let turn = self.watches.fetch_add(usize::from(route == Route::Watch), Ordering::Relaxed);
-        let mut request = self.clients[turn % 2]
-            .post(format!("https://{address}{}", route.path(account.as_ref().map(|account| account.1))));
-        if let Some((credential, _)) = &account {
-            request = request.bearer_auth(credential);
-        }
-        let silent = |_| LinkError::Silent { address: address.clone() };
-        let failed = |error| explain(&address, &error);
-
-        let mut response = timeout(patience, request.body(body).send()).await.map_err(silent)?.map_err(failed)?;
-        let mut reply =
-            Vec::with_capacity(response.content_length().map_or(0, |len| MAX_MESSAGE_BYTES.min(len as usize)));
-        while let Some(bytes) = timeout(MAX_SILENCE, response.chunk()).await.map_err(silent)?.map_err(failed)? {
-            if reply.len() + bytes.len() > MAX_MESSAGE_BYTES {
-                return Err(LinkError::BadAnswer(wire::WireError::TooLarge.to_string()));
-            }
-            reply.extend_from_slice(&bytes);
-        }
-        if response.status() == reqwest::StatusCode::OK {
-            return Ok(reply);
-        }
-        Err(match wire::from_xml::<Refusal>(&String::from_utf8_lossy(&reply)) {
-            Ok(refusal) => LinkError::Refused(refusal),
-            Err(_) => LinkError::Impostor { address, cause: format!("a page with status {}", response.status()) },
-        })
+    /// Whether the open connections belong to a network that the device has left.
+    pub fn has_moved(&self) -> bool {
+        self.connections.lock().are_stranded()
     }
-}
 
-impl Link for Https {
-    fn call(&self, route: Route, body: Vec<u8>) -> Result<Vec<u8>, LinkError> {
+    /// Starts the calls under way again on new connections, and measures afresh.
+    pub fn reconnect(&self) {
+        match Connections::new(&self.endpoint()) {
+            Ok(connections) => *self.connections.lock() = connections,
+            Err(error) => tracing::warn!("could not reconnect: {error}"),
+        }
+        *self.conditions.gauge.lock() = Default::default();
+        self.contact.lock().take_if(|contact| contact.is_err());
+        self.reconnected.send_replace(());
+    }
+
+    fn run(&self, errand: Errand, route: Route, body: Bytes) -> Result<Vec<u8>, LinkError> {
         // One reader has waited already. The rest need not, until the sync worker has got through again.
         if let (Route::Fetch, Err(silent @ LinkError::Silent { .. })) = (route, self.is_connected()) {
             return Err(silent);
         }
-        let mut offline = self.offline.subscribe();
+        let (mut offline, mut reconnected) = (self.offline.subscribe(), self.reconnected.subscribe());
+        let mut moves = 0;
         let reply = self.runtime.block_on(async {
-            tokio::select! {
-                biased;
-                _ = offline.wait_for(|offline| *offline) => Err(LinkError::OfflineByChoice),
-                reply = self.post(route, body) => reply,
+            loop {
+                tokio::select! {
+                    biased;
+                    _ = offline.wait_for(|offline| *offline) => return Err(LinkError::OfflineByChoice),
+                    _ = reconnected.changed(), if moves < MAX_MOVES => moves += 1,
+                    reply = self.post(errand, route, body.clone()) => return reply,
+                }
+                // Every route may be repeated, but a watch has its own way of starting again.
+                if route == Route::Watch {
+                    return Err(LinkError::Silent { address: self.endpoint().address });
+                }
             }
         });
         let shut_out = |kind| {
@@ -152,10 +146,116 @@ impl Link for Https {
         };
         match &reply {
             Err(LinkError::OfflineByChoice) => {}
+            // It may be only held requests that do not get through.
+            Err(_) if !hold(route, &body).is_zero() => {}
             Err(error) if error.refusal().is_none_or(shut_out) => *self.contact.lock() = Some(Err(error.clone())),
             _ => *self.contact.lock() = Some(Ok(())),
         }
         reply
+    }
+
+    async fn post(&self, errand: Errand, route: Route, body: Bytes) -> Result<Vec<u8>, LinkError> {
+        let _turn = (route != Route::Watch).then(|| self.turns.take(errand));
+        if matches!(route, Route::Upload | Route::Fetch) {
+            self.await_turn(errand).await;
+        }
+        let (Endpoint { address, account, .. }, sent_bytes, hold) = (self.endpoint(), body.len(), hold(route, &body));
+        let patience = Duration::from_secs(sent_bytes as u64 / MIN_BYTES_PER_SECOND)
+            + match route {
+                Route::Watch | Route::Fetch | Route::Join | Route::Invite => MAX_SILENCE + hold,
+                _ => MAX_SERVER_WORK,
+            };
+        let url = format!("https://{address}{}", route.path(account.as_ref().map(|account| account.1)));
+        let mut request = self.connections.lock().client_for(route).post(url);
+        if let Some((credential, _)) = &account {
+            request = request.bearer_auth(credential);
+        }
+        let cap = self.conditions.cap(Direction::Up).filter(|_| route == Route::Upload || route == Route::Sync);
+        let request = match cap {
+            Some(cap) => request.body(self.throttles[Direction::Up as usize].body(body, cap)),
+            None => request.body(body),
+        };
+        // A call that we hold up ourselves says nothing of the link.
+        let is_held_up = !hold.is_zero() || cap.is_some_and(|cap| sent_bytes as u64 > cap / 20);
+        let start = Some(Instant::now()).filter(|_| !is_held_up);
+
+        let response = timeout(patience, request.send()).await;
+        let response = response.map_err(|_| LinkError::Silent { address: address.clone() })?;
+        let response = response.map_err(|error| explain(&address, &error))?;
+        response.remote_addr().inspect(|peer| self.connections.lock().note_peer(*peer));
+        let status = response.status();
+        let reply = self.receive(errand, response, sent_bytes, start).await?;
+        if status == reqwest::StatusCode::OK {
+            return Ok(reply);
+        }
+        Err(match wire::from_xml::<Refusal>(&String::from_utf8_lossy(&reply)) {
+            Ok(refusal) => LinkError::Refused(refusal),
+            Err(_) => LinkError::Impostor { address, cause: format!("a page with status {status}") },
+        })
+    }
+
+    /// The call is measured from `start`, if there is one.
+    async fn receive(
+        &self,
+        errand: Errand,
+        mut response: reqwest::Response,
+        sent_bytes: usize,
+        mut start: Option<Instant>,
+    ) -> Result<Vec<u8>, LinkError> {
+        let silent = |_| LinkError::Silent { address: self.endpoint().address };
+        let failed = |error| explain(&self.endpoint().address, &error);
+        let measure =
+            |bytes, start: Instant| self.conditions.gauge.lock().note_call(sent_bytes, bytes, start.elapsed());
+        let mut reply =
+            Vec::with_capacity(response.content_length().map_or(0, |len| MAX_MESSAGE_BYTES.min(len as usize)));
+        while let Some(bytes) = timeout(MAX_SILENCE, response.chunk()).await.map_err(silent)?.map_err(failed)? {
+            if reply.len() + bytes.len() > MAX_MESSAGE_BYTES {
+                return Err(LinkError::BadAnswer(wire::WireError::TooLarge.to_string()));
+            }
+            reply.extend_from_slice(&bytes);
+            start.filter(|start| start.elapsed() > LONG_REPLY).inspect(|start| measure(reply.len(), *start));
+            if let Some(cap) = self.conditions.cap(Direction::Down) {
+                self.throttles[Direction::Down as usize].pay(bytes.len(), cap).await;
+                start.take_if(|_| reply.len() as u64 > cap / 20);
+            }
+            if errand == Errand::Hoarding && self.await_turn(errand).await {
+                start = None;
+            }
+        }
+        start.inspect(|start| measure(reply.len(), *start));
+        Ok(reply)
+    }
+
+    /// Returns whether it had to wait.
+    async fn await_turn(&self, errand: Errand) -> bool {
+        let is_capped = [Direction::Up, Direction::Down].iter().any(|way| self.conditions.cap(*way).is_some());
+        (is_capped || self.pace().is_weak) && self.turns.let_more_urgent_pass(errand).await
+    }
+}
+
+/// How long a request asks the server to keep it waiting.
+fn hold(route: Route, body: &[u8]) -> Duration {
+    let watch = (route == Route::Watch).then(|| Watch::decode(body).ok()).flatten();
+    Duration::from_secs(watch.map_or(0, |watch| watch.seconds.into()))
+}
+
+impl Link for Https {
+    fn call(&self, route: Route, body: Vec<u8>) -> Result<Vec<u8>, LinkError> {
+        self.run(if route == Route::Fetch { Errand::Miss } else { Errand::Changes }, route, body.into())
+    }
+
+    fn pace(&self) -> Pace {
+        self.conditions.pace()
+    }
+}
+
+impl Link for ForHoarding {
+    fn call(&self, route: Route, body: Vec<u8>) -> Result<Vec<u8>, LinkError> {
+        self.0.run(Errand::Hoarding, route, body.into())
+    }
+
+    fn pace(&self) -> Pace {
+        self.0.pace()
     }
 }
 

@@ -1,5 +1,6 @@
 //! The way to the server: one request, one reply.
 
+use ubidata_protocol::limits::PAGE_BYTES;
 use ubidata_protocol::messages::{Request, Route};
 use ubidata_protocol::wire::Message;
 use ubidata_protocol::{Refusal, RefusalKind};
@@ -7,6 +8,20 @@ use ubidata_protocol::{Refusal, RefusalKind};
 pub trait Link: Send + Sync {
     /// Returns within a deadline. After an error the request may or may not have been carried out.
     fn call(&self, route: Route, body: Vec<u8>) -> Result<Vec<u8>, LinkError>;
+
+    fn pace(&self) -> Pace {
+        Pace { is_weak: false, is_metered: false, upload_page_bytes: PAGE_BYTES, fetch_page_bytes: PAGE_BYTES }
+    }
+}
+
+/// How a link should be used just now.
+#[derive(Debug, Clone, Copy)]
+pub struct Pace {
+    pub is_weak: bool,
+    pub is_metered: bool,
+    /// How much to put in one request that nobody waits for.
+    pub upload_page_bytes: usize,
+    pub fetch_page_bytes: usize,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]

@@ -3,18 +3,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ubidata_delta::{ChunkHash, ContentHash, Manifest, Piece, Source, Step, plan};
+use ubidata_delta::{ChunkHash, ContentHash, MAX_CHUNK_BYTES, Manifest, Piece, Source, Step, plan};
 use ubidata_protocol::limits::{MAX_PAGE_ROWS, PAGE_BYTES};
 use ubidata_protocol::transfer::{Part, Probe, Upload};
 use ubidata_protocol::{Content, RefusalKind, Version};
 
+use super::queue::LargeFiles;
 use super::{FILES_PAGE_BYTES, Link, LinkError, SyncError, ask};
-use crate::replica::{Hashed, Outgoing, Plan};
+use crate::replica::{Hashed, Outgoing, Plan, Snapshot};
 
 /// With fewer new chunks than this, asking which the server has costs more than it saves.
 const MIN_PROBED_CHUNKS: usize = 3;
 /// Deltas are small, but the server has to build and store each chunk.
 const MAX_DECODED_BYTES: usize = 8 * PAGE_BYTES;
+/// A change is large if the chunks that it touches add up to more.
+const MAX_SMALL_BYTES: u64 = 2 * MAX_CHUNK_BYTES as u64;
 
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -25,11 +28,16 @@ pub(super) struct Outcome {
     pub damaged: Vec<Version>,
     /// Neither here nor there.
     pub lost: Vec<Version>,
+    /// Were to wait if they turned out large. Then nothing was sent.
+    pub large: Vec<Version>,
+    /// Something more urgent came up. What was sent stays on the server.
+    pub gave_way: bool,
 }
 
 enum Failure {
     Link(LinkError),
     Local(String),
+    GaveWay,
 }
 
 impl From<LinkError> for Failure {
@@ -42,7 +50,13 @@ fn local(error: impl ToString) -> Failure {
     Failure::Local(format!("it cannot be read: {}", error.to_string()))
 }
 
-pub(super) fn send(link: &dyn Link, plan: &Plan) -> Result<Outcome, SyncError> {
+/// `give_way` is asked once the files are hashed, and then between requests.
+pub(super) fn send(
+    link: &dyn Link,
+    plan: &Plan,
+    large: LargeFiles,
+    give_way: &dyn Fn() -> bool,
+) -> Result<Outcome, SyncError> {
     let mut outcome = Outcome { stuck: plan.unreadable.iter().cloned().collect(), ..Outcome::default() };
     let mut files = Vec::new();
     for file in &plan.uploads {
@@ -59,6 +73,15 @@ pub(super) fn send(link: &dyn Link, plan: &Plan) -> Result<Outcome, SyncError> {
         }
     }
 
+    if large == LargeFiles::Wait {
+        outcome
+            .large
+            .extend(files.iter().filter(|(file, manifest)| is_large(file, manifest)).map(|(file, _)| file.version));
+    }
+    if !outcome.large.is_empty() {
+        return Ok(outcome);
+    }
+
     let doubtful = files.iter().filter(|(file, _)| file.tried).map(|(_, manifest)| manifest.hash());
     let mut held =
         held_contents(link, doubtful.chain(plan.borrowed.iter().map(|(_, content)| content.hash)).collect())?;
@@ -67,35 +90,55 @@ pub(super) fn send(link: &dyn Link, plan: &Plan) -> Result<Outcome, SyncError> {
         .extend(plan.borrowed.iter().filter(|(_, content)| !held.contains(&content.hash)).map(|(version, _)| *version));
     files.retain(|(_, manifest)| manifest.size() > 0 && held.insert(manifest.hash()));
 
-    send_or_split(link, &files, true, &mut outcome.stuck)?;
+    outcome.gave_way = give_way();
+    if !outcome.gave_way {
+        send_or_split((link, give_way), &files, true, &mut outcome)?;
+    }
     Ok(outcome)
+}
+
+fn is_large(file: &Outgoing, manifest: &Manifest) -> bool {
+    let changed_bytes = || {
+        let steps = plan(manifest, sound_base(file).as_ref().map(|(manifest, _)| manifest));
+        steps.iter().map(|step| if let Step::Send { chunk, .. } = step { chunk.len.into() } else { 0 }).sum::<u64>()
+    };
+    manifest.size() > MAX_SMALL_BYTES && changed_bytes() > MAX_SMALL_BYTES
+}
+
+fn sound_base(file: &Outgoing) -> Option<(Manifest, &Snapshot)> {
+    let (content, snapshot) = file.base.as_ref()?;
+    Some((Manifest::of(snapshot).ok().filter(|manifest| manifest.hash() == content.hash)?, snapshot))
 }
 
 /// One file's trouble must not hold back the rest, so a refused group is halved until that file is found.
 fn send_or_split(
-    link: &dyn Link,
+    way @ (link, give_way): (&dyn Link, &dyn Fn() -> bool),
     files: &[(&Outgoing, Manifest)],
     with_bases: bool,
-    stuck: &mut BTreeMap<Version, String>,
+    outcome: &mut Outcome,
 ) -> Result<(), SyncError> {
-    let mut sender = Sender { link, parts: Vec::new(), sent_bytes: 0, decoded_bytes: 0 };
+    let mut sender = Sender { link, give_way, parts: Vec::new(), sent_bytes: 0, decoded_bytes: 0 };
     let sent = files.iter().try_for_each(|(file, manifest)| sender.add(file, manifest, with_bases));
     let reason = match sent.and_then(|()| sender.flush()) {
         Ok(()) => return Ok(()),
+        Err(Failure::GaveWay) => {
+            outcome.gave_way = true;
+            return Ok(());
+        }
         Err(Failure::Local(reason)) => reason,
         Err(Failure::Link(error)) => match error.refusal() {
-            Some(RefusalKind::MissingContent) if with_bases => return send_or_split(link, files, false, stuck),
+            Some(RefusalKind::MissingContent) if with_bases => return send_or_split(way, files, false, outcome),
             Some(RefusalKind::OverQuota | RefusalKind::TooLarge | RefusalKind::Malformed) => error.to_string(),
             _ => return Err(error.into()),
         },
     };
     if let [(file, _)] = files {
-        stuck.insert(file.version, reason);
+        outcome.stuck.insert(file.version, reason);
         return Ok(());
     }
     let (first, second) = files.split_at(files.len() / 2);
-    send_or_split(link, first, with_bases, stuck)?;
-    send_or_split(link, second, with_bases, stuck)
+    send_or_split(way, first, with_bases, outcome)?;
+    send_or_split(way, second, with_bases, outcome)
 }
 
 fn held_contents(link: &dyn Link, hashes: Vec<ContentHash>) -> Result<BTreeSet<ContentHash>, LinkError> {
@@ -109,6 +152,7 @@ fn held_contents(link: &dyn Link, hashes: Vec<ContentHash>) -> Result<BTreeSet<C
 
 struct Sender<'a> {
     link: &'a dyn Link,
+    give_way: &'a dyn Fn() -> bool,
     parts: Vec<Part>,
     sent_bytes: usize,
     decoded_bytes: usize,
@@ -116,10 +160,10 @@ struct Sender<'a> {
 
 impl Sender<'_> {
     fn add(&mut self, file: &Outgoing, manifest: &Manifest, with_base: bool) -> Result<(), Failure> {
-        let base = file.base.as_ref().filter(|_| with_base).and_then(|(content, snapshot)| {
-            let manifest = Manifest::of(snapshot).ok().filter(|manifest| manifest.hash() == content.hash)?;
-            Some((manifest, snapshot))
-        });
+        if self.sent_bytes >= FILES_PAGE_BYTES {
+            self.turn_page()?;
+        }
+        let base = with_base.then(|| sound_base(file)).flatten();
         let base_hash = base.as_ref().map(|(manifest, _)| manifest.hash());
         let steps = plan(manifest, base.as_ref().map(|(manifest, _)| manifest));
         let mut held = self.held_chunks(&steps)?;
@@ -146,13 +190,13 @@ impl Sender<'_> {
                 let ahead =
                     carried.drain(..).map(|(at, chunk)| std::mem::replace(&mut pieces[at], Piece::Stored(chunk)));
                 self.parts.push(Part { content: None, base: base_hash, pieces: ahead.collect() });
-                self.flush()?;
+                self.turn_page()?;
             }
         }
         self.parts.push(Part { content: Some(manifest.hash()), base: base_hash, pieces });
         file.snapshot.file().rest();
         file.base.iter().for_each(|(_, snapshot)| snapshot.file().rest());
-        if self.sent_bytes >= FILES_PAGE_BYTES { self.flush() } else { Ok(()) }
+        Ok(())
     }
 
     fn held_chunks(&self, steps: &[Step]) -> Result<BTreeSet<ChunkHash>, LinkError> {
@@ -168,7 +212,12 @@ impl Sender<'_> {
     }
 
     fn is_full(&self) -> bool {
-        self.sent_bytes >= PAGE_BYTES || self.decoded_bytes >= MAX_DECODED_BYTES
+        self.sent_bytes >= self.link.pace().upload_page_bytes || self.decoded_bytes >= MAX_DECODED_BYTES
+    }
+
+    fn turn_page(&mut self) -> Result<(), Failure> {
+        self.flush()?;
+        if (self.give_way)() { Err(Failure::GaveWay) } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<(), Failure> {

@@ -1,13 +1,11 @@
-//! The two threads that keep a mount in step: one runs the engine, and one holds a request open to hear of news.
+//! The thread that runs the engine, and how other threads ask it for a round and learn how that went.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
-use ubidata_protocol::limits::MAX_HOLD;
-use ubidata_protocol::messages::Watch;
 
-use super::{Engine, Link, LinkError, Step, SyncError, ask};
+use super::{Engine, LinkError, Step, SyncError};
 use crate::bell::Bell;
 use crate::replica::{Replica, Urgency};
 
@@ -17,6 +15,8 @@ const LONGEST_SETTLE: Duration = Duration::from_secs(1);
 /// A program that makes more changes than this without a pause is unpacking or copying, and sending would slow it down.
 const BULK_OPERATIONS: u64 = 100;
 const LONGEST_BULK_SETTLE: Duration = Duration::from_secs(15);
+/// On a weak link the pause is longer, so that more changes merge.
+const WEAK_SETTLE: Duration = Duration::from_secs(3);
 /// How often files that are still being written are looked at again.
 const RECHECK: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(200);
@@ -28,7 +28,7 @@ const OPTIMISE_EVERY: Duration = Duration::from_secs(60);
 pub struct Worker {
     bell: Bell,
     changed: Bell,
-    board: Mutex<Board>,
+    board: Arc<Mutex<Board>>,
     posted: Condvar,
 }
 
@@ -44,6 +44,20 @@ struct Board {
     /// Counts steps that got through.
     steps: u64,
     stuck: Vec<Stuck>,
+    /// The paths of large changes that wait for a better link.
+    deferred: Vec<Vec<u8>>,
+    news: NewsRequest,
+}
+
+/// A request to read the log. Unlike a round, it does not wait for uploads.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum NewsRequest {
+    #[default]
+    Answered,
+    Asked,
+    /// Read by a step that began no earlier than this.
+    Heeded(SystemTime),
+    Read(SystemTime),
 }
 
 #[derive(Debug, Clone)]
@@ -102,8 +116,28 @@ impl Worker {
         self.board.lock().stuck.clone()
     }
 
+    pub fn deferred(&self) -> Vec<Vec<u8>> {
+        self.board.lock().deferred.clone()
+    }
+
+    /// Waits until the mount shows all that the server had at some time after this call, and returns that time.
+    pub(super) fn read_news(&self) -> SystemTime {
+        self.board.lock().news = NewsRequest::Asked;
+        self.wake(Urgency::Background);
+        let mut board = self.board.lock();
+        loop {
+            if let NewsRequest::Read(time) = board.news {
+                board.news = NewsRequest::Answered;
+                return time;
+            }
+            self.posted.wait(&mut board);
+        }
+    }
+
     /// Never returns. `after_step` runs whenever the replica may have changed, and is told whether the step got through.
     pub fn run(&self, mut engine: Engine, after_step: &dyn Fn(bool)) {
+        let board = self.board.clone();
+        engine.give_way_when(move || matches!(board.lock().news, NewsRequest::Asked | NewsRequest::Heeded(_)));
         let (mut retry, mut optimised) = (FIRST_RETRY, Instant::now());
         loop {
             let outcome = self.run_round(&mut engine, &mut optimised, after_step);
@@ -119,18 +153,18 @@ impl Worker {
                 }
             };
             if self.changed.wait(pause) {
-                self.settle(&engine.replica, after_step);
+                self.settle(&engine.replica, engine.link.pace().is_weak, after_step);
             }
         }
     }
 
-    fn settle(&self, replica: &Mutex<Replica>, after_step: &dyn Fn(bool)) {
+    fn settle(&self, replica: &Mutex<Replica>, is_weak: bool, after_step: &dyn Fn(bool)) {
         let (start, first) = (Instant::now(), replica.lock().last_position());
-        while !self.bell.wait(Some(SETTLE)) && self.changed.take() {
-            let is_bulk = replica.lock().last_position().0.saturating_sub(first.0) > BULK_OPERATIONS;
-            if start.elapsed() > if is_bulk { LONGEST_BULK_SETTLE } else { LONGEST_SETTLE } {
+        while !self.bell.wait(Some(if is_weak { WEAK_SETTLE } else { SETTLE })) && self.changed.take() {
+            let may_wait = is_weak || replica.lock().last_position().0.saturating_sub(first.0) > BULK_OPERATIONS;
+            if start.elapsed() > if may_wait { LONGEST_BULK_SETTLE } else { LONGEST_SETTLE } {
                 return;
-            } else if is_bulk {
+            } else if may_wait {
                 after_step(false);
             }
         }
@@ -163,6 +197,9 @@ impl Worker {
             Some(Stuck { path: engine.replica.lock().path_of_unsent(*version).ok()??, reason: reason.clone() })
         });
         let stuck = stuck.collect();
+        let deferred =
+            engine.deferred().iter().filter_map(|version| engine.replica.lock().path_of_unsent(*version).ok()?);
+        let deferred = deferred.collect();
 
         let failure = outcome.as_ref().err().map(|error| Failure {
             message: error.to_string(),
@@ -176,7 +213,7 @@ impl Worker {
         {
             tracing::warn!("not syncing: {}", new.message);
         }
-        (board.answered, board.failure, board.stuck) = (ticket, failure, stuck);
+        (board.answered, board.failure, board.stuck, board.deferred) = (ticket, failure, stuck, deferred);
         self.posted.notify_all();
         outcome
     }
@@ -186,12 +223,7 @@ impl Worker {
         let replica = engine.replica.clone();
         let (mut last, mut left) = replica.lock().backlog(None)?;
         loop {
-            let step = engine.step(urgency);
-            after_step(step.is_ok());
-            if step.is_ok() {
-                self.board.lock().steps += 1;
-                self.posted.notify_all();
-            }
+            let step = self.run_step(engine, urgency, after_step);
             let before = left;
             match step? {
                 Step::Idle { waiting } => return Ok(waiting),
@@ -209,22 +241,21 @@ impl Worker {
         }
     }
 
-    /// Never returns.
-    pub fn watch(&self, replica: &Arc<Mutex<Replica>>, link: &dyn Link) {
-        loop {
-            let ticket = self.wake(Urgency::Background);
-            let mut board = self.board.lock();
-            self.posted.wait_while(&mut board, |board| board.answered < ticket || board.failure.is_some());
-            drop(board);
-            loop {
-                let (start, standing) = (Instant::now(), replica.lock().standing().unwrap_or_default());
-                let Some(cursor) = standing.cursor else { break };
-                match ask(link, &Watch { seconds: MAX_HOLD.as_secs() as u32, profile: standing.profile, cursor }) {
-                    Ok(reply) if reply.news => break,
-                    Ok(_) if start.elapsed() > FIRST_RETRY => {}
-                    _ => break std::thread::sleep(FIRST_RETRY),
-                }
-            }
+    fn run_step(&self, engine: &mut Engine, urgency: Urgency, after_step: &dyn Fn(bool)) -> Result<Step, SyncError> {
+        if let news @ (NewsRequest::Asked | NewsRequest::Heeded(_)) = &mut self.board.lock().news {
+            *news = NewsRequest::Heeded(SystemTime::now());
+            engine.expect_news();
         }
+        let step = engine.step(urgency);
+        after_step(step.is_ok());
+        if step.is_ok() {
+            let mut board = self.board.lock();
+            board.steps += 1;
+            if let (NewsRequest::Heeded(time), true) = (board.news, engine.is_level()) {
+                board.news = NewsRequest::Read(time);
+            }
+            self.posted.notify_all();
+        }
+        step
     }
 }

@@ -4,6 +4,7 @@ mod disk;
 mod large;
 mod link;
 mod measure;
+mod refresh;
 mod rest;
 mod scale;
 mod seed;
@@ -15,10 +16,11 @@ use std::process::{Command, ExitCode};
 
 use nix::unistd::Uid;
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("disk", disk::run),
     ("wire", wire::run),
     ("link", link::run),
+    ("refresh", refresh::run),
     ("rest", rest::run),
     ("large", large::run),
     ("scale", scale::run),

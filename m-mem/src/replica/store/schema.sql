@@ -131,3 +131,6 @@ CREATE INDEX unsent_uses ON uses (day) WHERE unsent;
 CREATE TABLE misses (lineage BLOB PRIMARY KEY, at BLOB NOT NULL) WITHOUT ROWID;
 
 CREATE TABLE choices (lineage BLOB PRIMARY KEY, pinned INTEGER NOT NULL) WITHOUT ROWID;
+
+-- Published files, watched folders and the use of their files, as XML.
+CREATE TABLE records (kind TEXT NOT NULL, key BLOB NOT NULL, record TEXT NOT NULL, PRIMARY KEY (kind, key));
