@@ -55,7 +55,7 @@ pub(super) struct Desk {
     pub watches: Watches,
     pub notifications: Notifications,
     gathered: Vec<Notice>,
-    /// Files that we have lately read or written ourselves, and until when notices of them are no use by the user.
+    /// Files that we have lately read ourselves, and until when a read of them is taken for ours.
     touched: HashMap<PathBuf, SystemTime>,
     /// When every folder is to be followed and looked through afresh.
     pub rescan_at: Option<Instant>,
@@ -256,7 +256,8 @@ impl Desk {
                     self.ties.0.range(notice.path.clone()..).take_while(|(file, _)| file.starts_with(&notice.path));
                 suspects.extend(below.map(|(file, _)| file.clone()));
             }
-            let is_echo = self.touched.get(&notice.path).is_some_and(|until| notice.at <= *until);
+            let is_echo = notice.happened == Happened::Read
+                && self.touched.get(&notice.path).is_some_and(|until| notice.at <= *until);
             if !is_echo && self.watches.root_of(&notice.path).is_some() {
                 self.gathered.push(notice);
             }

@@ -92,7 +92,7 @@ fn on_another_network_it_drops_its_connections_and_goes_on() {
             trap \"kill $server; m-mem --state s unmount\" EXIT
             until m-mem --state s join $(f-mem invite ada --data server --address 10.9.0.1:7700); do sleep 0.1; done
             m-mem --state s mount m; m-mem --state s sync
-            ip route add local 10.8.0.0/24 dev lo; ip route replace local 10.9.0.0/24 dev lo src 127.0.0.3
+            ip route replace local 10.9.0.0/24 dev lo src 127.0.0.3
             until grep -q reconnecting s/log; do sleep 0.1; done
             echo x > m/f; m-mem --state s sync
             until ss -Htn state established src 127.0.0.3 | grep -q . && ! ss -Htn state established src 127.0.0.2 | grep -q .

@@ -82,8 +82,7 @@ fn a_file_ages_out_and_stays_an_ordinary_file_and_our_own_reads_do_not_keep_it()
         sync([&desktop]);
         !desktop.path("Published").exists()
     });
-    assert_eq!(server.world.sh("cat docs/f"), "x");
-    await_published(&desktop, "f");
+    wait_for("it comes back when it is used", || server.world.sh("cat docs/f") == "x" && published(&desktop) == "f");
     desktop.sh("m-mem unwatch ../docs; test ! -e Published; test -f ../docs/f");
     desktop.try_sh("m-mem unwatch ../docs").fails(1, &["not watched"]);
 }
