@@ -15,7 +15,6 @@ mod server;
 mod user;
 mod world;
 
-use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub use device::Clock;
@@ -93,10 +92,10 @@ impl Failure {
         }
         self
     }
-}
 
-impl fmt::Display for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}\nseed {}, steps {:?}\n{}", self.case.story(), self.case.seed, self.case.steps, self.cause)
+    pub fn report(self) -> ! {
+        // Told before the panic starts, since no process is killed on a thread that is panicking.
+        let (story, Case { seed, steps }) = (self.case.story(), self.case);
+        panic!("{story}\nseed {seed}, steps {steps:?}\n{}", self.cause)
     }
 }

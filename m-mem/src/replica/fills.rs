@@ -107,16 +107,17 @@ impl Replica {
                 None if file.handle().is_err() => return Err(Error::Needs(Need::Verify(blob.version))),
                 None => {}
             },
-            BlobState::Clean | BlobState::Offered => {
-                let unchanged = file.handle().and_then(|_| file.stat()).is_ok_and(|stat| stamp(stat) == blob.stamp);
-                let too_slow = purpose == Purpose::Read && blob.content.size > MAX_ALWAYS_VERIFIED_BYTES;
-                if !unchanged || (blob.verified_run != self.run && !too_slow) {
-                    return Err(Error::Needs(Need::Verify(blob.version)));
-                }
-            }
-            BlobState::Draft | BlobState::Sealed | BlobState::Local => {}
+            _ if self.needs_verifying(&blob, &file, purpose) => return Err(Error::Needs(Need::Verify(blob.version))),
+            _ => {}
         }
         Ok(Some((file, blob.state)))
+    }
+
+    pub(super) fn needs_verifying(&self, blob: &Blob, file: &CacheFile, purpose: Purpose) -> bool {
+        let is_unchanged = || file.handle().and_then(|_| file.stat()).is_ok_and(|stat| stamp(stat) == blob.stamp);
+        let too_slow = purpose == Purpose::Read && blob.content.size > MAX_ALWAYS_VERIFIED_BYTES;
+        matches!(blob.state, BlobState::Clean | BlobState::Offered)
+            && (!is_unchanged() || (blob.verified_run != self.run && !too_slow))
     }
 
     /// `None` if the version is all here, or no longer wanted.

@@ -9,7 +9,7 @@ use ubidata_protocol::{Body, Content, Moment};
 
 use super::drafts::OldBytes;
 use super::fills::Purpose;
-use super::store::{BlobState, Ino, Inode};
+use super::store::{Blob, BlobState, Ino, Inode};
 use super::{CacheFile, Deferred, Error, Replica, Result};
 use crate::disk::{Allocation, DiskFile, Seek};
 
@@ -43,7 +43,7 @@ pub(super) struct Open {
 /// A file that is open but has no name.
 pub(super) struct Orphan {
     pub inode: Inode,
-    /// `None` while its content is not all here, and is still fetched by version.
+    /// `None` while its content is not all here or not checked, and is still fetched by version.
     file: Option<Arc<CacheFile>>,
     pub loss: Loss,
 }
@@ -247,11 +247,17 @@ impl Replica {
     }
 
     /// A file's version has left the tree. Its content stays for whoever has it open.
-    pub(super) fn let_go(&mut self, inode: Inode, loss: Loss) -> Result<()> {
+    pub(super) fn let_go(&mut self, mut inode: Inode, loss: Loss) -> Result<()> {
         let mut blob = self.store.blob(inode.node.version)?;
         if self.opens.contains_key(&inode.ino) {
-            blob = blob.filter(|blob| blob.state != BlobState::Partial);
-            let file = blob.as_ref().map(|blob| self.cache.file(blob.file));
+            let mut file = blob.as_ref().map(|blob| self.cache.file(blob.file));
+            let is_doubtful = |blob: &mut Blob| {
+                let is_unchecked = file.as_ref().is_some_and(|file| self.needs_verifying(blob, file, Purpose::Read));
+                blob.state == BlobState::Partial || is_unchecked
+            };
+            if let Some(doubtful) = blob.take_if(is_doubtful) {
+                (inode.node.body, file) = (Body::File(doubtful.content), None);
+            }
             let inode = Inode { live: false, ..inode };
             self.after_commit.push(Deferred::Orphan(Box::new(Orphan { inode, file, loss })));
         }

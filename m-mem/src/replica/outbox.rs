@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ubidata_protocol::messages::{Batch, Sequence};
-use ubidata_protocol::{BatchId, Content, Operation, Version};
+use ubidata_protocol::{BatchId, Body, Content, Effect, Node, Operation, Version};
 
 use super::fills::{MAX_ALWAYS_VERIFIED_BYTES, stamp};
 use super::rebase::PENDING_PAGE;
 use super::selection::Waiting;
 use super::standing::Flight;
-use super::store::{Blob, BlobState, Pending, Position};
+use super::store::{Blob, BlobState, Inode, Key, Pending, Position};
+use super::view::Layer;
 use super::{Replica, Result, Snapshot, optimise};
 
 /// A file that stays open is sent once it has been left alone this long, or has had unsent writes that long.
@@ -327,6 +328,11 @@ impl Replica {
     pub(super) fn withdraw_offer(&mut self, blob: &Blob) -> Result<()> {
         self.transact(|replica| {
             replica.abandon_operation(blob.version)?;
+            // A file that is held for its writer stays, as one whose content has to be fetched.
+            for Inode { node, changed, .. } in replica.inodes_with(blob)? {
+                let (key, hashed) = (Key::Node(node.id), Effect::Put(Node { body: Body::File(blob.content), ..node }));
+                replica.view(Layer::Local, None).set(&key, Some(&hashed), changed)?;
+            }
             replica.drop_cached(blob)?;
             replica.predict_again()
         })

@@ -26,7 +26,8 @@ impl<T: Tree> Rule<'_, T> {
         let base = self.follow(file.seen)?;
         let made = Seen { node: file.seen.node, version: edit.version };
         let known = self.tree.node(base.node)?.filter(|node| node.content().is_some());
-        if known.as_ref().is_some_and(|node| node.seen() == made && node.content() == Some(edit.content)) {
+        let is_same = |node: &Node| edit.content == Content::UNHASHED || node.content() == Some(edit.content);
+        if known.as_ref().is_some_and(|node| node.seen() == made && is_same(node)) {
             // Another device has offered this very version back to a restored server.
             return Ok(());
         }

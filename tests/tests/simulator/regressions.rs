@@ -6,7 +6,7 @@ macro_rules! regressions {
     ($($name:ident: $seed:literal $steps:expr;)*) => {$(
         #[test]
         fn $name() {
-            Case { seed: $seed, steps: $steps.to_vec() }.run().unwrap_or_else(|failure| panic!("{failure}"));
+            Case { seed: $seed, steps: $steps.to_vec() }.run().unwrap_or_else(|failure| failure.report());
         }
     )*};
 }
@@ -29,4 +29,8 @@ regressions! {
     a_held_file_learns_its_hash_and_is_let_go_at_a_restart: 6057 [23, 29, 31, 32, 34, 35, 36, 37, 39, 47];
     one_held_file_does_not_take_the_name_of_another: 8598 [0, 4, 10, 11, 28, 34, 42];
     deleting_a_conflict_copy_spares_the_open_file_that_it_came_from: 8911 [0, 1, 5, 8, 9, 11, 14, 15, 18];
+    a_damaged_offer_that_is_open_for_writing_is_fetched: 42288 [9, 10, 16, 19, 20, 23, 28, 37];
+    a_file_without_a_name_is_checked_before_it_is_used: 24280 [0, 3, 18, 22, 26];
+    a_version_that_another_device_offered_first_is_shown_once: 24487 [9, 10, 17, 18, 19, 23, 25, 29, 30, 33, 34, 38, 45, 47];
+    a_database_that_another_device_offered_first_is_shown_once: 46537 [7, 9, 20, 21, 29, 31, 32, 34, 44];
 }

@@ -34,7 +34,7 @@ fn every_guarantee_holds_for_each_seed() {
     std::thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
     let (_, failures) = tally.into_inner().unwrap();
     if let Some(failure) = failures.into_iter().min_by_key(|failure| failure.case.seed) {
-        panic!("{}", failure.shrink());
+        failure.shrink().report();
     }
 }
 
