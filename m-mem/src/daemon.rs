@@ -67,7 +67,7 @@ impl Daemon {
         let fetcher = Fetcher::new(replica.clone(), link.clone());
         let for_hoarding = Fetcher::new(replica.clone(), Arc::new(ForHoarding(link.clone())));
         let bounds = Bounds::new(folder.clone(), state.root().to_owned())?;
-        let publisher = Publisher::new(replica.clone(), for_hoarding.clone(), bounds, config.clone())?;
+        let publisher = Publisher::new(replica.clone(), fetcher.clone(), bounds, config.clone())?;
         let trace = Recorder::open(&state.trace(), MAX_TRACE_BYTES).context("cannot open the trace")?;
         let engine = Engine::new(replica.clone(), link.clone(), host, membership.enrolment.key);
         let collector = Arc::new(Collector::new(replica.clone(), &config.filters, trace));
@@ -200,7 +200,13 @@ fn start_threads(controls: &Arc<Controls>, engine: Engine) -> std::io::Result<()
         replica::sweep(&parts.replica).unwrap_or_else(|error| tracing::warn!("could not sweep the cache: {error}"));
         parts.hoarder.wake();
         let may_fetch = || matches!(parts.link.is_connected(), Ok(true)) && !parts.link.conditions.pace().is_metered;
-        parts.hoarder.run(&may_fetch, &|| tidy(parts, &controls.invalidator));
+        parts.hoarder.run(&may_fetch, &|fetch_failed| {
+            tidy(parts, &controls.invalidator);
+            if fetch_failed {
+                // It finds out whether the link has gone, and if not, wakes the hoarder again.
+                parts.worker.wake(replica::Urgency::Background);
+            }
+        });
     })
 }
 

@@ -78,7 +78,7 @@ impl Proxy {
         Self::start(server, false)
     }
 
-    /// An HTTP proxy that answers `CONNECT`, and leads to `server` whatever was asked for.
+    /// A proxy that answers HTTP's `CONNECT` or SOCKS 5's, and leads to `server` whatever was asked for.
     pub fn tunnel_to(server: &str) -> Self {
         Self::start(server, true)
     }
@@ -90,8 +90,7 @@ impl Proxy {
         thread::spawn(move || {
             for mut device in listener.incoming().flatten().take_while(|_| !shared.lock().unwrap().closed) {
                 if is_tunnel {
-                    BufReader::new(&device).lines().map_while(Result::ok).find(String::is_empty);
-                    let _ = device.write_all(b"HTTP/1.1 200 OK\r\n\r\n");
+                    let _ = accept_tunnel(&device);
                 }
                 let mut state = shared.lock().unwrap();
                 state.sockets.push(device.try_clone().unwrap());
@@ -233,6 +232,20 @@ impl Connection {
         }
         to.write_all(bytes)
     }
+}
+
+fn accept_tunnel(mut device: &TcpStream) -> std::io::Result<()> {
+    const SOCKS: u8 = 5;
+    let mut request = BufReader::new(device);
+    let greeting = request.fill_buf()?;
+    if greeting.first() != Some(&SOCKS) {
+        request.lines().map_while(Result::ok).find(String::is_empty);
+        return device.write_all(b"HTTP/1.1 200 OK\r\n\r\n");
+    }
+    // No log-in, and then success for an IPv4 address.
+    device.write_all(&[SOCKS, 0])?;
+    device.read_exact(&mut [0; 10])?;
+    device.write_all(&[SOCKS, 0, 0, 1, 0, 0, 0, 0, 0, 0])
 }
 
 fn sleep_until(time: Instant) {

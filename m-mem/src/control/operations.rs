@@ -120,11 +120,11 @@ impl Controls {
     }
 
     /// With a `timeout` it keeps trying for that long. Without one, it gives up at the first failure.
-    pub(super) fn catch_up(&self, timeout: Option<Duration>) -> anyhow::Result<()> {
+    pub(super) fn catch_up(&self, urgency: Urgency, timeout: Option<Duration>) -> anyhow::Result<()> {
         let deadline = Instant::now() + timeout.unwrap_or(NO_DEADLINE).min(NO_DEADLINE);
         self.parts.collector.flush()?;
         loop {
-            match self.parts.worker.round(Urgency::Now, deadline) {
+            match self.parts.worker.round(urgency, deadline) {
                 Some(Ok(())) => return Ok(()),
                 Some(Err(failure))
                     if failure.passing && timeout.is_some() && Instant::now() + RETRY_PAUSE < deadline =>
@@ -146,9 +146,9 @@ impl Controls {
     fn sync(&self, timeout: Option<Duration>) -> anyhow::Result<()> {
         let start = Instant::now();
         self.settle_ties()?;
-        self.catch_up(timeout)?;
+        self.catch_up(Urgency::Now, timeout)?;
         if self.settle_ties()? {
-            self.catch_up(timeout.map(|timeout| timeout.saturating_sub(start.elapsed())))?;
+            self.catch_up(Urgency::Now, timeout.map(|timeout| timeout.saturating_sub(start.elapsed())))?;
         }
         match &self.parts.worker.stuck()[..] {
             [] => Ok(()),
@@ -162,7 +162,7 @@ impl Controls {
     }
 
     fn hoard(&self) -> anyhow::Result<Report> {
-        self.catch_up(None)?;
+        self.catch_up(Urgency::Soon, None)?;
         let report = self.parts.hoarder.hoard_now();
         self.invalidator.flush();
         Ok(report?)
@@ -295,7 +295,7 @@ impl Controls {
     fn unmount(&self) -> anyhow::Result<u64> {
         mount_point::unmount(&self.folder, false)?;
         self.parts.collector.flush()?;
-        self.parts.worker.round(Urgency::Now, Instant::now() + LAST_ROUND);
+        self.parts.worker.round(Urgency::Soon, Instant::now() + LAST_ROUND);
         Ok(self.parts.replica.lock().count_pending()?)
     }
 }

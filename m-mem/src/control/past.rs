@@ -10,7 +10,7 @@ use super::Controls;
 use super::messages::{Conflict, MAX_MERGED_BYTES, PastVersion, Restoration, When};
 use super::operations::lossy;
 use crate::paths::printable;
-use crate::replica::{Existing, Incident, IncidentId, IncidentKind, Restored};
+use crate::replica::{Existing, Incident, IncidentId, IncidentKind, Restored, Urgency};
 use crate::sync::ask;
 
 impl Controls {
@@ -64,7 +64,7 @@ impl Controls {
 
     pub(super) fn history(&self, path: &RawText) -> anyhow::Result<Vec<PastVersion>> {
         let path = self.inside(path)?;
-        self.catch_up(None)?;
+        self.catch_up(Urgency::Soon, None)?;
         let current = self.parts.replica.lock().synced_node(path)?.map(|node| node.version);
         let describe = |Past { time, by, node }| PastVersion {
             version: node.version,
@@ -100,7 +100,7 @@ impl Controls {
     /// Syncs first, so that whatever it replaces is in history.
     pub(super) fn restore(&self, path: &RawText, when: When) -> anyhow::Result<Restoration> {
         let path = self.inside(path)?;
-        self.catch_up(None)?;
+        self.catch_up(Urgency::Now, None)?;
         let shown = self.parts.replica.lock().synced_node(path)?.filter(|node| node.content().is_some());
         let mut restoration = Restoration::default();
         let outcome = match (when, shown) {

@@ -11,6 +11,7 @@ use ubidata_protocol::{RawText, node_uri, parse_node_uri};
 use super::Controls;
 use crate::paths::printable;
 use crate::publish::{Listing, Publisher, Untied};
+use crate::replica::Urgency;
 
 /// The file may have been published a moment ago.
 const WAIT_FOR_NEWS: Duration = Duration::from_secs(10);
@@ -48,7 +49,7 @@ impl Controls {
             bail!("that file is {owner}'s, and this device is {user}'s; check the URI");
         }
         let is_known = || self.parts.replica.lock().resolve(&copy).is_ok();
-        let caught_up = if is_known() { Ok(()) } else { self.catch_up(Some(WAIT_FOR_NEWS)) };
+        let caught_up = if is_known() { Ok(()) } else { self.catch_up(Urgency::Soon, Some(WAIT_FOR_NEWS)) };
         if !is_known() {
             caught_up.context("this device does not know that file yet")?;
             bail!("there is no such file; check the URI, and run `m-mem sync` on the device that published it");

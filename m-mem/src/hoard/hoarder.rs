@@ -20,6 +20,7 @@ use crate::sync::{Fetcher, SyncError};
 /// The pause between passes is this many times what choosing took, so a large profile costs a small share of a core.
 const REST_FACTOR: u32 = 20;
 const MIN_REST: Duration = Duration::from_millis(300);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
 const FILES_AT_ONCE: usize = 1024;
 
 pub struct Hoarder {
@@ -107,20 +108,22 @@ impl Hoarder {
         self.bell.ring();
     }
 
-    /// Never returns. `after_pass` runs whenever files may have been evicted.
-    pub fn run(&self, may_fetch: &dyn Fn() -> bool, after_pass: &dyn Fn()) {
+    /// Never returns. `after_pass` runs whenever files may have been evicted, and is told whether the link failed.
+    pub fn run(&self, may_fetch: &dyn Fn() -> bool, after_pass: &dyn Fn(bool)) {
+        let mut retry = Duration::ZERO;
         loop {
             self.bell.wait(None);
             let (mut ranking, start) = (self.ranking.lock(), Instant::now());
             let choices = self.choose(&mut ranking);
             let rest = (start.elapsed() * REST_FACTOR).max(MIN_REST);
             let go_on = || self.commands_waiting.load(Ordering::Relaxed) == 0 && may_fetch();
-            if let Err(error) = choices.map_err(SyncError::from).and_then(|choices| self.fill(choices, &go_on)) {
-                tracing::debug!("hoarding stopped: {error}");
-            }
+            let filled = choices.map_err(SyncError::from).and_then(|choices| self.fill(choices, &go_on));
             drop(ranking);
-            after_pass();
-            std::thread::sleep(rest);
+            let filled = filled.inspect_err(|error| tracing::debug!("hoarding stopped: {error}"));
+            let link_failed = matches!(filled, Err(SyncError::Link(error)) if error.is_passing());
+            retry = if link_failed { (retry * 2).clamp(MIN_REST, LONGEST_RETRY) } else { Duration::ZERO };
+            after_pass(link_failed);
+            std::thread::sleep(rest.max(retry));
         }
     }
 

@@ -17,7 +17,7 @@ use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{UnlinkatFlags, fsync, unlinkat};
 use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fsetxattr};
 use ubidata_delta::Source;
-use ubidata_protocol::Moment;
+use ubidata_protocol::{COMPANION_SUFFIXES, Moment};
 
 use super::end::{Busy, End, Look, Parcel, Stamp, content_of, copy};
 use crate::paths::shown;
@@ -97,6 +97,15 @@ impl Outside {
         Ok(Some((file, metadata)))
     }
 
+    /// SQLite would replay it onto whatever file it finds under this name. One that it has done with starts with zeros.
+    fn has_journal(&self) -> bool {
+        COMPANION_SUFFIXES.iter().any(|suffix| {
+            let (name, mut first) = ([self.name.as_bytes(), suffix.as_ref()].concat(), [0]);
+            let read = self.open_as(OsStr::from_bytes(&name), OFlag::O_RDONLY).and_then(|it| it.read_at(&mut first, 0));
+            read.is_ok() && first != [0]
+        })
+    }
+
     fn stage(&self, parcel: &Parcel, name: &OsStr) -> anyhow::Result<()> {
         let file = self.open_as(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL)?;
         file.set_len(parcel.content.size)?;
@@ -104,7 +113,8 @@ impl Outside {
         let old = self.open_plain(OFlag::O_RDONLY)?;
         // Not every file system has owners and modes, and only root may give a file away.
         if let Some((old, metadata)) = &old {
-            let _ = fchown(&file, Some(metadata.uid()), Some(metadata.gid()));
+            let _ = fchown(&file, None, Some(metadata.gid()));
+            let _ = fchown(&file, Some(metadata.uid()), None);
             copy_attributes(old, &file);
         }
         let mode = old.map_or(Permissions::from_mode(parcel.look.mode.into()), |(_, metadata)| metadata.permissions());
@@ -172,6 +182,8 @@ impl End for Outside {
     fn write(&self, parcel: &Parcel, over: Option<Stamp>) -> anyhow::Result<()> {
         if self.has_writer()? {
             bail!(Busy);
+        } else if self.has_journal() {
+            bail!("the -wal or -journal beside it may hold changes; open and close the database in its program");
         }
         let (partial, whole) = (self.own_name("new"), self.own_name("old"));
         let discard = |name: &OsStr| _ = unlinkat(&self.folder, name, UnlinkatFlags::NoRemoveDir);

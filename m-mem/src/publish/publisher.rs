@@ -13,7 +13,7 @@ use super::Bounds;
 use super::notifications::{Happened, Notice, Notifications};
 use super::reconcile::Reconciler;
 use super::tie::{Condition, Role, Tie};
-use super::ties::{MAX_TIES, Ties};
+use super::ties::{MAX_TIES, Tied, Ties};
 use super::watch::{MAX_FOLDERS, Use};
 use super::watches::{Watches, now};
 use crate::bell::Bell;
@@ -145,7 +145,9 @@ impl Publisher {
         let suspects = desk.take_notices();
         let rescanned = self.look_around(desk, haste);
         let all = self.mount_changed.swap(false, Ordering::Relaxed) || is_routine || rescanned;
-        let due = desk.ties.0.iter().filter(|(file, tied)| all || tied.is_unsettled() || suspects.contains(*file));
+        // Not on every pass, since our own look at a file rings for the next.
+        let is_due_again = |tied: &Tied| tied.is_unsettled() && tied.tried.elapsed() >= RECHECK;
+        let due = desk.ties.0.iter().filter(|(file, tied)| all || is_due_again(tied) || suspects.contains(*file));
         for original in due.map(|(file, _)| file.clone()).collect::<Vec<_>>() {
             self.reconcile(desk, &original)?;
         }
@@ -189,7 +191,7 @@ impl Publisher {
         // First, so that no change falls between the look and the notices.
         let folder = original.parent().filter(|folder| folder.is_absolute() && !self.bounds.is_ours(folder));
         folder.inspect(|folder| desk.notifications.follow(folder));
-        let edited = desk.ties.reconcile(&self.reconciler(), original)?;
+        let edited = desk.ties.reconcile(&self.reconciler(), original, desk.watches.stamp_of_root(original))?;
         let tied = &desk.ties.0[original];
         if let Some(folder) = folder.filter(|_| before.folder.is_some_and(|old| tied.tie.folder != Some(old))) {
             desk.notifications.forget(folder);
@@ -216,8 +218,10 @@ impl Publisher {
         desk.watches.store(&self.replica, is_gone)?;
         let active = desk.watches.active().clone();
         let retired = desk.ties.0.iter().filter(|(file, tied)| {
-            let is_away = tied.condition == Condition::Away && desk.watches.root_of(file).is_some();
-            tied.tie.role == Role::Watched && !active.contains(*file) && !is_away
+            let may_lag = tied.tie.agreed.is_some()
+                && matches!(tied.condition, Condition::Away | Condition::Failing | Condition::OriginalDeleted)
+                && desk.watches.root_of(file).is_some();
+            tied.tie.role == Role::Watched && !active.contains(*file) && !may_lag
         });
         for original in retired.map(|(file, _)| file.clone()).collect::<Vec<_>>() {
             // One that is being written is tried again.

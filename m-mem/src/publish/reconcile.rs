@@ -125,6 +125,7 @@ impl Reconciler<'_> {
             Some(agreed) if Some(mine.stamp) == tie.original_stamp && their_content.is_none_or(|it| it == agreed) => {
                 agreed
             }
+            Some(_) if Some(mine.stamp) == tie.original_stamp && original.has_writer()? => bail!(Busy),
             _ => settled_content(original, &mine)?,
         };
         let is_lost = |version| self.replica.lock().is_lost(version);

@@ -68,7 +68,11 @@ impl Publisher {
             Some(Tied { tie, .. }) => Tie { role: Role::Published, ..tie.clone() },
         };
         let copy = tie.copy.0.clone();
-        self.begin(desk, tie).map(|()| copy)
+        self.begin(desk, tie)?;
+        if desk.ties.0.get(file).is_some_and(|tied| tied.tie.agreed.is_none()) {
+            bail!("it is being written, and will be published once it is saved; `m-mem published` has its URI");
+        }
+        Ok(copy)
     }
 
     /// `copy` is a path from the mount's root.
@@ -78,6 +82,8 @@ impl Publisher {
         if original.as_os_str().as_bytes() == copy {
             bail!("that is the file itself; name another place");
         }
+        // Fetched first, so that other ties need not wait for it.
+        let _ = self.reconciler().inside(copy).open();
         let desk = &mut *self.desk.lock();
         self.reconcile(desk, original)?;
         match desk.ties.0.get(original) {

@@ -43,6 +43,9 @@ pub(super) struct Tie {
     /// Tells the original's folder from the bare mount point of a disk that has been unplugged.
     #[serde(rename = "@folder", default, skip_serializing_if = "Option::is_none")]
     pub folder: Option<Stamp>,
+    /// Of the watched folder. While that is there, so is the disk, and a folder that is missing was deleted or moved.
+    #[serde(rename = "@root", default, skip_serializing_if = "Option::is_none")]
+    pub root: Option<Stamp>,
 }
 
 impl Record for Tie {
@@ -65,6 +68,7 @@ impl Tie {
             original_stamp: None,
             copy_stamp: None,
             folder: None,
+            root: None,
         }
     }
 

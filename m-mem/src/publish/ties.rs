@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 
-use super::end::Busy;
+use super::end::{Busy, Stamp};
 use super::reconcile::{Reconciler, is_passing};
 use super::tie::{Condition, Role, Tie};
 use crate::replica::{self, Replica};
@@ -22,11 +22,12 @@ pub(super) struct Tied {
     pub problem: Option<String>,
     /// When it came into that condition.
     since: Instant,
+    pub tried: Instant,
 }
 
 impl Tied {
     fn new(tie: Tie) -> Self {
-        Self { tie, condition: Condition::Busy, problem: None, since: Instant::now() }
+        Self { tie, condition: Condition::Busy, problem: None, since: Instant::now(), tried: Instant::now() }
     }
 
     /// Whether time alone can change how it stands.
@@ -61,11 +62,21 @@ impl Ties {
         self.0.get_mut(original).map(|tied| tied.tie.original_stamp = None).is_some()
     }
 
-    /// Returns whether an edit went from either end to the other.
-    pub fn reconcile(&mut self, reconciler: &Reconciler, original: &Path) -> replica::Result<bool> {
+    /// `root` is the stamp of the watched folder that holds it. Returns whether an edit went from either end to the other.
+    pub fn reconcile(
+        &mut self,
+        reconciler: &Reconciler,
+        original: &Path,
+        root: Option<Stamp>,
+    ) -> replica::Result<bool> {
         let Some(tied) = self.0.get_mut(original) else { return Ok(false) };
         let before = tied.tie.clone();
-        let outcome = reconciler.reconcile(&mut tied.tie).and_then(|condition| {
+        let outcome = reconciler.reconcile(&mut tied.tie).and_then(|mut condition| {
+            match (condition, root.filter(|_| tied.tie.role == Role::Watched)) {
+                (Condition::InStep, root @ Some(_)) => tied.tie.root = root,
+                (Condition::Away, root @ Some(_)) if root == tied.tie.root => condition = Condition::OriginalDeleted,
+                _ => {}
+            }
             let stays_deleted =
                 [condition, tied.condition] == [Condition::OriginalDeleted; 2] && tied.since.elapsed() > DELETION_GRACE;
             if stays_deleted && tied.tie.role != Role::Imported && reconciler.withdraw(&tied.tie)? {
@@ -81,7 +92,7 @@ impl Ties {
         if condition != tied.condition {
             tied.since = Instant::now();
         }
-        (tied.condition, tied.problem) = (condition, problem);
+        (tied.condition, tied.problem, tied.tried) = (condition, problem, Instant::now());
         if tied.tie != before {
             reconciler.replica.lock().put_records(&[&tied.tie])?;
         }
@@ -91,7 +102,7 @@ impl Ties {
     /// Leaves the original as it is. Returns whether a published copy has left the mount; it stays if it may be the
     /// only one, or holds a change that the original never got.
     pub fn end(&mut self, reconciler: &Reconciler, original: &Path) -> anyhow::Result<bool> {
-        self.reconcile(reconciler, original)?;
+        self.reconcile(reconciler, original, None)?;
         let Some(Tied { tie, condition, .. }) = self.0.get(original) else { return Ok(true) };
         let is_gone = match condition {
             Condition::Busy => bail!(Busy),

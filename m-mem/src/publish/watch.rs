@@ -17,6 +17,8 @@ use super::tie::{path, raw};
 use crate::replica::Record;
 
 pub(super) const MAX_FOLDERS: usize = 200_000;
+/// What marks a device's state folder, and a server's data folder.
+const OWN_DATA: [&[&str]; 2] = [&["membership.xml", "replica.db"], &["metadata.sqlite", "packs"]];
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename = "watched")]
@@ -80,10 +82,14 @@ impl Watch {
         let (below, device) =
             (Below { root: self.root.path(), bounds }, self.root.identity(bounds).map(|(device, _)| device));
         let counts = |file: &Path, size| self.filters.judge_file(below.relative(file), size, &below) == Verdict::Counts;
-        let (mut folders, mut entered) = (vec![top.to_owned()], 0);
+        let (mut folders, mut entered) = (Vec::from_iter(below.is_within_reach(top).then(|| top.to_owned())), 0);
         while let Some(folder) = folders.pop().filter(|_| entered < MAX_FOLDERS) {
             let is_ours_to_read = below.metadata(&folder).is_some_and(|it| it.is_dir() && Some(it.dev()) == device);
-            if !is_ours_to_read || !bounds.may_watch(&folder, true) || !counts(&folder.join("file"), None) {
+            if !is_ours_to_read
+                || !bounds.may_watch(&folder, true)
+                || below.is_closed(&folder)
+                || !counts(&folder.join("file"), None)
+            {
                 continue;
             }
             enter(&folder);
@@ -123,6 +129,7 @@ impl Watch {
             counted.map(|(event, (file, size_bytes))| Use { file: file.clone(), size_bytes, at: event.time }).collect();
         uses.sort_by(|one, other| one.file.cmp(&other.file));
         uses.dedup_by(|one, other| one.file == other.file);
+        uses.retain(|used| below.is_within_reach(&used.file));
         uses
     }
 }
@@ -138,6 +145,18 @@ impl Below<'_> {
 
     fn metadata(&self, file: &Path) -> Option<Metadata> {
         (!self.bounds.is_ours(file)).then(|| fs::symlink_metadata(file).ok())?
+    }
+
+    /// Programs keep their log-ins in hidden folders, under more names than a list could hold. The data of a server or
+    /// another device holds secrets too, and may change with each upload.
+    fn is_closed(&self, folder: &Path) -> bool {
+        let is_hidden = folder != self.root && folder.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
+        let holds = |name: &&str| self.metadata(&folder.join(name)).is_some();
+        is_hidden || OWN_DATA.iter().any(|names| names.iter().all(holds))
+    }
+
+    fn is_within_reach(&self, path: &Path) -> bool {
+        !path.ancestors().skip(1).take_while(|above| above.starts_with(self.root)).any(|above| self.is_closed(above))
     }
 
     fn plain_file(&self, file: &Path) -> Option<Metadata> {

@@ -10,6 +10,7 @@ use ubidata_traces::Timestamp;
 
 use super::Bounds;
 use super::activity::Activities;
+use super::end::Stamp;
 use super::notifications::{Happened, Notice, Notifications};
 use super::watch::{Root, Use, Watch};
 use crate::config::Config;
@@ -47,6 +48,11 @@ impl Watches {
 
     pub fn root_of(&self, file: &Path) -> Option<&Path> {
         self.all.iter().map(|watch| watch.root.path()).find(|root| file.starts_with(root))
+    }
+
+    pub fn stamp_of_root(&self, file: &Path) -> Option<Stamp> {
+        let (device, inode) = self.all.iter().find(|watch| file.starts_with(watch.root.path()))?.identity?;
+        Some(Stamp::of(&[device as i64, inode as i64]))
     }
 
     /// What would be active if `folder` were watched too.

@@ -22,7 +22,9 @@ const LONGEST_UNSENT: Duration = Duration::from_secs(60);
 pub enum Urgency {
     /// Leave files that are still being written.
     Background,
-    /// The user asked. Open files go as they are.
+    /// A command needs to be level with the server. Open files go as they are.
+    Soon,
+    /// The user asked for everything to be sent, whatever the link.
     Now,
 }
 

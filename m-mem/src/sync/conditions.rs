@@ -10,9 +10,13 @@ use super::Pace;
 use super::gauge::{Direction, Gauge};
 use crate::config;
 
-/// On a weak or capped link a request is sized to take about this long, so that a more urgent one soon has its turn.
+/// An upload, and any request on a weak or capped link, is sized to take about this long, so that a more urgent one
+/// soon has its turn.
 const PAGE_SECONDS: u64 = 2;
 const MIN_PAGE_BYTES: u64 = 64 << 10;
+/// Until an upload has been measured.
+const GUESSED_BYTES_PER_SECOND: u64 = 128 << 10;
+const NEGLIGIBLE_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub struct Conditions {
@@ -49,19 +53,30 @@ impl Conditions {
         [max_upload, max_download][direction as usize].map(|rate| rate.0)
     }
 
+    /// A call that mostly waited for our own cap says only that the link is about that fast, or faster.
+    pub(super) fn note_call(&self, up_bytes: usize, down_bytes: usize, took: Duration) {
+        let is_held_up = |&(direction, bytes): &(Direction, usize)| {
+            let delay = self.cap(direction).map(|cap| Duration::from_secs_f64(bytes as f64 / cap as f64));
+            delay > Some(NEGLIGIBLE_DELAY.max(took / 2))
+        };
+        match [(Direction::Up, up_bytes), (Direction::Down, down_bytes)].into_iter().find(is_held_up) {
+            Some((direction, _)) => self.gauge.lock().forget_rate(direction),
+            None => self.gauge.lock().note_call(up_bytes, down_bytes, took),
+        }
+    }
+
     pub fn pace(&self) -> Pace {
         let is_weak = self.gauge.lock().is_weak();
-        let page_bytes = |direction| {
-            let rate =
-                self.bytes_per_second(direction).filter(|_| is_weak).into_iter().chain(self.cap(direction)).min();
-            let bytes = rate.map_or(u64::MAX, |rate| rate.saturating_mul(PAGE_SECONDS));
-            bytes.clamp(MIN_PAGE_BYTES, PAGE_BYTES as u64) as usize
+        let page_bytes = |direction, measured: Option<u64>, otherwise: u64| {
+            let rate = measured.into_iter().chain(self.cap(direction)).min().unwrap_or(otherwise);
+            rate.saturating_mul(PAGE_SECONDS).clamp(MIN_PAGE_BYTES, PAGE_BYTES as u64) as usize
         };
+        let [up, down] = [Direction::Up, Direction::Down].map(|direction| self.bytes_per_second(direction));
         Pace {
             is_weak,
             is_metered: self.settings().metered.unwrap_or(self.metered_by_system.load(Ordering::Relaxed)),
-            upload_page_bytes: page_bytes(Direction::Up),
-            fetch_page_bytes: page_bytes(Direction::Down),
+            upload_page_bytes: page_bytes(Direction::Up, up, GUESSED_BYTES_PER_SECOND),
+            fetch_page_bytes: page_bytes(Direction::Down, down.filter(|_| is_weak), u64::MAX),
         }
     }
 }

@@ -12,7 +12,7 @@ use ubidata_protocol::{Cursor, Nonce, PublicKey, RefusalKind, Version};
 
 use super::queue::{LargeFiles, Queue};
 use super::upload::{self, Outcome};
-use super::{Link, SyncError, ask};
+use super::{Link, Pace, SyncError, ask};
 use crate::host::Host;
 use crate::replica::{Plan, Replica, Urgency};
 
@@ -148,7 +148,7 @@ impl Engine {
             self.replica.lock().rebase_if_due()?;
             return Ok(Step::Idle { waiting: plan.waiting });
         }
-        let Outcome { hashed, stuck, damaged, lost, large, gave_way } = self.upload(&plan, large)?;
+        let Outcome { hashed, stuck, damaged, lost, large, gave_way } = self.upload(&plan, large, urgency)?;
         let is_whole = large.is_empty() && !gave_way;
         self.queue.large.extend(large);
         // The next step then reads the log before it sends anything.
@@ -164,13 +164,18 @@ impl Engine {
         Ok(Step::Behind)
     }
 
-    fn upload(&self, plan: &Plan, large: LargeFiles) -> Result<Outcome, SyncError> {
+    fn upload(&self, plan: &Plan, large: LargeFiles, urgency: Urgency) -> Result<Outcome, SyncError> {
         let (start, end, unhurried_until) = (self.host.uptime(), self.replica.lock().last_position(), OnceCell::new());
+        // The link may have changed since the plan was made.
+        let would_plan_otherwise = || {
+            let Pace { is_weak, is_metered, .. } = self.link.pace();
+            (urgency != Urgency::Now && large == LargeFiles::Go)
+                && (is_metered || (is_weak && self.replica.lock().last_position() != end))
+        };
         upload::send(&*self.link, plan, large, &|| {
             let now = self.host.uptime();
             let until = unhurried_until.get_or_init(|| now + MIN_SENDING.max((now - start) * SENDING_PER_HASHING));
-            now > *until
-                && ((self.news_waits)() || (large == LargeFiles::GoLast && self.replica.lock().last_position() != end))
+            now > *until && ((self.news_waits)() || would_plan_otherwise())
         })
     }
 

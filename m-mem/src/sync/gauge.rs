@@ -45,6 +45,10 @@ impl Gauge {
         }
     }
 
+    pub fn forget_rate(&mut self, direction: Direction) {
+        self.rates[direction as usize] = None;
+    }
+
     pub fn round_trip(&self) -> Option<Duration> {
         self.pings.iter().min().copied().filter(|_| self.pings.len() > 1)
     }

@@ -23,10 +23,10 @@ use super::conditions::Conditions;
 use super::{Direction, Link, LinkError, Pace};
 use connections::Connections;
 use throttle::Throttle;
-use turns::{Errand, Turns};
+use turns::{Errand, Turn, Turns};
 
 /// A program may be waiting in `read`, and the kernel gives up on suspend after 20 seconds.
-const MAX_SILENCE: Duration = Duration::from_secs(8);
+pub(super) const MAX_SILENCE: Duration = Duration::from_secs(8);
 /// The server may have a large batch to store and sync.
 const MAX_SERVER_WORK: Duration = Duration::from_secs(30);
 /// How slow a link an upload waits for. One that stops altogether is ended sooner, by TCP.
@@ -155,14 +155,14 @@ impl Https {
     }
 
     async fn post(&self, errand: Errand, route: Route, body: Bytes) -> Result<Vec<u8>, LinkError> {
-        let _turn = (route != Route::Watch).then(|| self.turns.take(errand));
-        if matches!(route, Route::Upload | Route::Fetch) {
-            self.await_turn(errand).await;
-        }
+        let turn = (route != Route::Watch).then(|| self.turns.take(errand));
+        let turn = turn.as_ref().filter(|_| matches!(route, Route::Upload | Route::Fetch));
+        self.await_turn(turn).await;
         let (Endpoint { address, account, .. }, sent_bytes, hold) = (self.endpoint(), body.len(), hold(route, &body));
         let patience = Duration::from_secs(sent_bytes as u64 / MIN_BYTES_PER_SECOND)
             + match route {
-                Route::Watch | Route::Fetch | Route::Join | Route::Invite => MAX_SILENCE + hold,
+                Route::Watch if !hold.is_zero() => hold + hold.min(MAX_SILENCE),
+                Route::Watch | Route::Fetch | Route::Join | Route::Invite => MAX_SILENCE,
                 _ => MAX_SERVER_WORK,
             };
         let url = format!("https://{address}{}", route.path(account.as_ref().map(|account| account.1)));
@@ -175,16 +175,14 @@ impl Https {
             Some(cap) => request.body(self.throttles[Direction::Up as usize].body(body, cap)),
             None => request.body(body),
         };
-        // A call that we hold up ourselves says nothing of the link.
-        let is_held_up = !hold.is_zero() || cap.is_some_and(|cap| sent_bytes as u64 > cap / 20);
-        let start = Some(Instant::now()).filter(|_| !is_held_up);
+        let start = hold.is_zero().then(Instant::now);
 
         let response = timeout(patience, request.send()).await;
         let response = response.map_err(|_| LinkError::Silent { address: address.clone() })?;
         let response = response.map_err(|error| explain(&address, &error))?;
         response.remote_addr().inspect(|peer| self.connections.lock().note_peer(*peer));
         let status = response.status();
-        let reply = self.receive(errand, response, sent_bytes, start).await?;
+        let reply = self.receive(turn, response, sent_bytes, start).await?;
         if status == reqwest::StatusCode::OK {
             return Ok(reply);
         }
@@ -197,15 +195,14 @@ impl Https {
     /// The call is measured from `start`, if there is one.
     async fn receive(
         &self,
-        errand: Errand,
+        turn: Option<&Turn<'_>>,
         mut response: reqwest::Response,
         sent_bytes: usize,
         mut start: Option<Instant>,
     ) -> Result<Vec<u8>, LinkError> {
         let silent = |_| LinkError::Silent { address: self.endpoint().address };
         let failed = |error| explain(&self.endpoint().address, &error);
-        let measure =
-            |bytes, start: Instant| self.conditions.gauge.lock().note_call(sent_bytes, bytes, start.elapsed());
+        let measure = |bytes, start: Instant| self.conditions.note_call(sent_bytes, bytes, start.elapsed());
         let mut reply =
             Vec::with_capacity(response.content_length().map_or(0, |len| MAX_MESSAGE_BYTES.min(len as usize)));
         while let Some(bytes) = timeout(MAX_SILENCE, response.chunk()).await.map_err(silent)?.map_err(failed)? {
@@ -216,9 +213,8 @@ impl Https {
             start.filter(|start| start.elapsed() > LONG_REPLY).inspect(|start| measure(reply.len(), *start));
             if let Some(cap) = self.conditions.cap(Direction::Down) {
                 self.throttles[Direction::Down as usize].pay(bytes.len(), cap).await;
-                start.take_if(|_| reply.len() as u64 > cap / 20);
             }
-            if errand == Errand::Hoarding && self.await_turn(errand).await {
+            if self.await_turn(turn.filter(|turn| turn.errand == Errand::Hoarding)).await {
                 start = None;
             }
         }
@@ -227,9 +223,10 @@ impl Https {
     }
 
     /// Returns whether it had to wait.
-    async fn await_turn(&self, errand: Errand) -> bool {
+    async fn await_turn(&self, turn: Option<&Turn<'_>>) -> bool {
+        let Some(turn) = turn else { return false };
         let is_capped = [Direction::Up, Direction::Down].iter().any(|way| self.conditions.cap(*way).is_some());
-        (is_capped || self.pace().is_weak) && self.turns.let_more_urgent_pass(errand).await
+        (is_capped || self.pace().is_weak) && turn.let_more_urgent_pass().await
     }
 }
 

@@ -8,6 +8,7 @@ use ubidata_protocol::Moment;
 use ubidata_protocol::limits::MAX_HOLD;
 use ubidata_protocol::messages::Watch;
 
+use super::https::MAX_SILENCE;
 use super::{Https, LinkError, Worker, ask};
 use crate::bell::Bell;
 use crate::config;
@@ -78,7 +79,7 @@ impl News {
                 let settings = link.conditions.settings();
                 let outcome = match self.refresh(settings) {
                     Some(pause) => self.pull(pause, &look),
-                    None => self.push(settings.max_staleness.0.min(MAX_HOLD), &look),
+                    None => self.push(hold_within(settings.max_staleness.0), &look),
                 };
                 match outcome {
                     Ok(false) => self.state.lock().in_step_at = Some(SystemTime::now().into()),
@@ -134,4 +135,9 @@ impl News {
             state.pull_until = Some(Instant::now() + PULL_FOR);
         }
     }
+}
+
+/// A held request may be dropped without a word, and the wait for its answer has to end within Δ too.
+fn hold_within(delta: Duration) -> Duration {
+    delta.saturating_sub(MAX_SILENCE).max(delta / 2).clamp(Duration::from_secs(1), MAX_HOLD)
 }

@@ -21,8 +21,6 @@ const RECENT_OPERATIONS: u64 = 32;
 pub(super) enum LargeFiles {
     Go,
     Wait,
-    /// They go, until there is a newer change.
-    GoLast,
 }
 
 #[derive(Default)]
@@ -31,6 +29,8 @@ pub(super) struct Queue {
     pub large: Vec<Version>,
     /// The log's end when nothing recent was left to send.
     recent_sent_at: Position,
+    /// The last batch jumped the queue. The next does not, or a steady writer would hold back all that is older.
+    has_jumped: bool,
 }
 
 impl Queue {
@@ -53,11 +53,12 @@ impl Queue {
             scope.bytes = pace.upload_page_bytes as u64;
         }
         let end = replica.last_position();
-        if pace.is_weak && end != self.recent_sent_at {
+        if !std::mem::take(&mut self.has_jumped) && pace.is_weak && end != self.recent_sent_at {
             // Of those too the newest go first, since a batch may have room for only one.
             for recent in [1, RECENT_OPERATIONS] {
                 let plan = replica.plan(&Scope { after: Position(end.0.saturating_sub(recent)), ..scope.clone() })?;
                 if !plan.is_empty() {
+                    self.has_jumped = true;
                     return Ok((plan, LargeFiles::Wait));
                 }
             }
@@ -66,7 +67,7 @@ impl Queue {
         let (mut plan, mut large) = (replica.plan(&scope)?, LargeFiles::Wait);
         while let Some(newest) = self.large.pop_if(|_| plan.is_empty() && !pace.is_metered) {
             scope.held.remove(&newest);
-            (plan, large) = (replica.plan(&scope)?, LargeFiles::GoLast);
+            (plan, large) = (replica.plan(&scope)?, LargeFiles::Go);
         }
         if !plan.waiting && plan.is_empty() {
             self.large.clear();

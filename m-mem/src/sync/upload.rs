@@ -14,6 +14,8 @@ use crate::replica::{Hashed, Outgoing, Plan, Snapshot};
 
 /// With fewer new chunks than this, asking which the server has costs more than it saves.
 const MIN_PROBED_CHUNKS: usize = 3;
+/// A smaller file fills no page, so no earlier try has sent a part of it.
+const MIN_RESUMED_BYTES: u64 = 32 << 10;
 /// Deltas are small, but the server has to build and store each chunk.
 const MAX_DECODED_BYTES: usize = 8 * PAGE_BYTES;
 /// A change is large if the chunks that it touches add up to more.
@@ -166,7 +168,8 @@ impl Sender<'_> {
         let base = with_base.then(|| sound_base(file)).flatten();
         let base_hash = base.as_ref().map(|(manifest, _)| manifest.hash());
         let steps = plan(manifest, base.as_ref().map(|(manifest, _)| manifest));
-        let mut held = self.held_chunks(&steps)?;
+        let may_resume = file.tried && manifest.size() >= MIN_RESUMED_BYTES;
+        let mut held = self.held_chunks(&steps, may_resume)?;
 
         let mut pieces = Vec::new();
         // Where in `pieces` the chunks that have not been sent yet are.
@@ -199,12 +202,12 @@ impl Sender<'_> {
         Ok(())
     }
 
-    fn held_chunks(&self, steps: &[Step]) -> Result<BTreeSet<ChunkHash>, LinkError> {
+    fn held_chunks(&self, steps: &[Step], may_resume: bool) -> Result<BTreeSet<ChunkHash>, LinkError> {
         let new =
             steps.iter().filter_map(|step| if let Step::Send { chunk, .. } = step { Some(chunk.hash) } else { None });
         let new = Vec::from_iter(new.collect::<BTreeSet<ChunkHash>>());
         let mut held = BTreeSet::new();
-        for page in new.chunks(MAX_PAGE_ROWS).filter(|_| new.len() >= MIN_PROBED_CHUNKS) {
+        for page in new.chunks(MAX_PAGE_ROWS).filter(|_| may_resume || new.len() >= MIN_PROBED_CHUNKS) {
             let answers = ask(self.link, &Probe { contents: Vec::new(), chunks: page.to_vec() })?.chunks;
             held.extend(page.iter().zip(answers).filter_map(|(hash, held)| held.then_some(*hash)));
         }

@@ -36,8 +36,8 @@ pub struct Worker {
 struct Board {
     /// Each request for a round takes the next number.
     asked: u64,
-    /// The last request that a user made, for which open files go too.
-    urgent: u64,
+    /// The last request of each urgency.
+    urgent: [u64; 3],
     /// The last request whose round has ended, and how.
     answered: u64,
     failure: Option<Failure>,
@@ -83,9 +83,7 @@ impl Worker {
     pub fn wake(&self, urgency: Urgency) -> u64 {
         let mut board = self.board.lock();
         board.asked += 1;
-        if urgency == Urgency::Now {
-            board.urgent = board.asked;
-        }
+        board.urgent[urgency as usize] = board.asked;
         self.bell.ring();
         self.changed.ring();
         board.asked
@@ -182,14 +180,15 @@ impl Worker {
             if board.asked > board.answered {
                 engine.expect_news();
             }
-            (board.asked, if board.urgent > board.answered { Urgency::Now } else { Urgency::Background })
+            let is_open = |urgency: &Urgency| board.urgent[*urgency as usize] > board.answered;
+            (board.asked, [Urgency::Now, Urgency::Soon].into_iter().find(is_open).unwrap_or(Urgency::Background))
         };
-        if urgency == Urgency::Now {
+        if urgency != Urgency::Background {
             engine.retry_stuck();
         }
         let outcome = self.run_steps(engine, urgency, after_step);
         // Only this thread may rewrite the log, since it may be holding a plan made from it.
-        if outcome.is_err() && (urgency == Urgency::Now || optimised.elapsed() > OPTIMISE_EVERY) {
+        if outcome.is_err() && (urgency != Urgency::Background || optimised.elapsed() > OPTIMISE_EVERY) {
             *optimised = Instant::now();
             engine.replica.lock().optimise().unwrap_or_else(|error| tracing::warn!("{error}"));
         }

@@ -21,6 +21,15 @@ fn field(device: &Device, name: &str) -> Value {
     device.json(&["status"])[name].clone()
 }
 
+fn await_sending(proxy: &Proxy) {
+    let mut sent = 0;
+    proxy.take();
+    wait_for("an upload is on its way", || {
+        sent += proxy.take().up;
+        sent > 100 * KIB
+    });
+}
+
 /// Lets the laptop find out that its link is slow.
 fn throttle(laptop: &Device, proxy: &Proxy) {
     proxy.throttle(Some(SLOW_BYTES_PER_SECOND));
@@ -53,12 +62,7 @@ fn on_a_weak_link_a_save_overtakes_a_large_upload_and_a_long_queue() {
     let (_server, desktop, laptop, proxy) = behind_a_proxy();
     throttle(&laptop, &proxy);
     laptop.write("film", noise(1, 24 * MIB));
-    proxy.take();
-    let mut sent = 0;
-    wait_for("the film is on its way", || {
-        sent += proxy.take().up;
-        sent > 100 * KIB
-    });
+    await_sending(&proxy);
     laptop.write("note", "first");
     wait_for("the note is there", || desktop.shows("note", "first"));
 
@@ -108,6 +112,8 @@ fn on_a_metered_link_hoarding_and_large_uploads_wait_unless_asked_for() {
     wait_for("small changes go", || desktop.shows("note", "note\n") && desktop.read("disk").starts_with(b"edit"));
     wait_for("the film is listed", || field(&laptop, "deferred") == json!(["film"]));
     assert!(!desktop.path("film").exists() && laptop.state_of("book") == "remote");
+    laptop.sh("m-mem history note");
+    assert_eq!(laptop.state_of("film"), "pending");
 
     sync([&laptop, &desktop]);
     assert!(desktop.path("film").exists() && laptop.state_of("book") == "remote");
@@ -118,6 +124,50 @@ fn on_a_metered_link_hoarding_and_large_uploads_wait_unless_asked_for() {
     wait_for("it waits", || field(&laptop, "deferred") == json!(["sequel"]));
     laptop.sh("m-mem link --metered auto");
     wait_for("it goes by itself on a free link", || desktop.path("sequel").exists());
+}
+
+#[test]
+fn an_upload_under_way_heeds_a_link_that_turns_out_weak_and_then_metered() {
+    let (_server, desktop, laptop, proxy) = behind_a_proxy();
+    // A cap that the link never reaches must not keep it from being measured.
+    laptop.sh("m-mem link --max-upload 400kB");
+    proxy.throttle(Some(SLOW_BYTES_PER_SECOND));
+    laptop.write("film", noise(1, 24 * MIB));
+    await_sending(&proxy);
+    laptop.write("note", "first");
+    wait_for("the note is there", || desktop.shows("note", "first"));
+    await_sending(&proxy);
+    laptop.sh("m-mem link --metered yes");
+    wait_for("the film waits", || field(&laptop, "deferred") == json!(["film"]));
+}
+
+#[test]
+fn on_a_weak_link_a_file_gets_through_steady_news_and_a_steady_writer() {
+    let (_server, desktop, laptop, proxy) = behind_a_proxy();
+    throttle(&laptop, &proxy);
+    proxy.throttle(Some(SLOW_BYTES_PER_SECOND / 2));
+    proxy.delay(Duration::from_millis(200));
+    laptop.write("paper", noise(1, 250 * KIB));
+    let mut saves = 0;
+    wait_for("the paper is there", || {
+        saves += 1;
+        desktop.write("theirs", saves.to_string());
+        laptop.write("mine", saves.to_string());
+        desktop.path("paper").exists()
+    });
+}
+
+#[test]
+fn hoarding_goes_on_after_a_fetch_is_cut() {
+    let (_server, desktop, laptop, proxy) = behind_a_proxy();
+    laptop.sh("m-mem link --metered yes");
+    desktop.write("film", noise(1, 2 * MIB));
+    sync([&desktop, &laptop]);
+    proxy.set(Fault::CutAfter(MIB));
+    laptop.sh("m-mem pin film; m-mem link --metered no");
+    wait_for("it is cut", || proxy.is_cut());
+    proxy.set(Fault::None);
+    wait_for("it is hoarded", || laptop.state_of("film") == "hoarded");
 }
 
 #[test]
@@ -146,7 +196,7 @@ fn where_held_requests_are_cut_it_pulls_at_a_pace_that_follows_the_changes() {
     let (_server, desktop, laptop, proxy) = behind_a_proxy();
     laptop.sh("m-mem link --max-staleness 5s");
     assert_eq!(field(&laptop, "refresh_seconds"), Value::Null);
-    proxy.cut_idle(Duration::from_millis(2500));
+    proxy.cut_idle(Duration::from_millis(1500));
     let refresh = || field(&laptop, "refresh_seconds").as_f64().inspect(|seconds| assert!(*seconds < 5.0));
     wait_for("it pulls, and slows down while nothing changes", || refresh() == Some(4.0));
 
@@ -165,11 +215,7 @@ fn a_change_from_elsewhere_shows_during_a_long_upload() {
     let (_server, desktop, laptop, proxy) = behind_a_proxy();
     laptop.sh("m-mem link --max-upload 200kB");
     laptop.write("film", noise(1, 24 * MIB));
-    let mut sent = 0;
-    wait_for("the film is on its way", || {
-        sent += proxy.take().up;
-        sent > 100 * KIB
-    });
+    await_sending(&proxy);
     desktop.write("note", "news");
     wait_for("the note shows", || laptop.shows("note", "news"));
     assert_eq!(laptop.state_of("film"), "pending");

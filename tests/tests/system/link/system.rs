@@ -28,6 +28,9 @@ fn the_proxy_variables_are_honoured_but_not_for_the_embedded_server() {
     let desktop = server.device("desktop", &[]);
     sync([&desktop]);
     assert_eq!(desktop.text("f"), "hi\n");
+
+    let invite = server.invite_for("bob", &world.free_address());
+    world.sh(&format!("ALL_PROXY=socks5://{} m-mem --state socks join '{invite}'", proxy.address));
 }
 
 const NETWORK_MANAGER: &str = "org.freedesktop.NetworkManager";

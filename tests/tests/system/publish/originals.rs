@@ -47,6 +47,25 @@ fn an_original_that_is_open_for_writing_is_not_replaced_under_its_writer() {
 }
 
 #[test]
+fn a_database_is_not_replaced_beside_a_journal_that_holds_changes() {
+    let (server, desktop, laptop) = with_a_plan();
+    server.world.sh("echo commits > out/plan-wal");
+    laptop.sh("echo theirs > plan; m-mem sync");
+    sync([&desktop]);
+    assert_eq!(server.world.sh("cat out/plan"), "one");
+    assert!(desktop.run(&["status"]).contains("-wal"));
+    desktop.sh(": > ../out/plan-wal; m-mem sync");
+    await_text(&server.world, "out/plan", "theirs\n");
+}
+
+#[test]
+fn a_file_that_is_being_written_is_said_to_be_published_later() {
+    let (server, desktop, _laptop) = with_a_plan();
+    desktop.try_sh("{ echo x >&3; m-mem publish ../log; } 3> ../log").fails(1, &["being written", "once it is saved"]);
+    await_text(&server.world, &format!("laptop/{}", copy_of(&server.world, "log")), "x\n");
+}
+
+#[test]
 fn a_change_that_keeps_size_and_time_is_still_seen_and_attributes_outlive_a_replacement() {
     let (server, mut desktop, laptop) = with_a_plan();
     desktop.unmount();

@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 use ubidata_tests::{Device, Server, World, sync, wait_for};
 
-use super::{await_text, copy_of};
+use super::{await_text, copy_of, listed};
 
 /// With these `[watch]` settings, and the files that `script` makes in `docs`, all long unused.
 fn desktop_with(settings: &str, script: &str) -> (Server, Device) {
@@ -47,20 +47,20 @@ fn files_in_use_are_published_but_not_noise_or_a_sweep() {
     assert!(desktop.run(&["published"]).contains("in use in"));
 
     server.world.sh("mv docs/new docs/moved; echo m > docs/moved/deep/more");
-    wait_for("a moved folder is followed", || published(&desktop).contains("moved/deep/more"));
+    await_published(&desktop, "last moved/deep/more moved/deep/x.c read recent saved");
     desktop.sh("m-mem unpublish ../docs/read; echo again >> ../docs/read; m-mem sync");
     assert!(!published(&desktop).contains("read"));
 }
 
 #[test]
 fn keys_the_mount_and_our_state_are_never_taken() {
-    let (server, desktop) = desktop_with("", "mkdir .ssh .gnupg app");
+    let (server, desktop) = desktop_with("", "mkdir -p .ssh .gnupg app .config/chat");
     desktop.sh("echo in > inside; m-mem watch ..; cd ../docs
-        for f in .ssh/config .gnupg/trust app/.env app/.ENV.local app/server.pem .netrc app/main.py; do echo x > $f; done
+        for f in .ssh/config .gnupg/trust app/.env app/.ENV.local app/server.pem .netrc .config/chat/token app/main.py; do echo x > $f; done
         echo '-----BEGIN OPENSSH PRIVATE KEY-----' > app/deploy; ln -s .ssh keys; cat keys/config ../desktop.state/membership.xml");
     await_published(&desktop, "app/main.py");
     sync([&desktop]);
-    assert_eq!(desktop.sh("find Published -type f ! -name '*.log' ! -path '*/server/*' -printf '%f\\n'"), "main.py");
+    assert_eq!(desktop.sh("find Published -type f ! -name '*.log' -printf '%f\\n'"), "main.py");
     for (folder, words) in [
         ("docs/.ssh", "keys"),
         ("desktop", "in the mount"),
@@ -85,6 +85,16 @@ fn a_file_ages_out_and_stays_an_ordinary_file_and_our_own_reads_do_not_keep_it()
     wait_for("it comes back when it is used", || server.world.sh("cat docs/f") == "x" && published(&desktop) == "f");
     desktop.sh("m-mem unwatch ../docs; test ! -e Published; test -f ../docs/f");
     desktop.try_sh("m-mem unwatch ../docs").fails(1, &["not watched"]);
+}
+
+#[test]
+fn a_watched_folder_that_is_away_loses_nothing() {
+    let (server, desktop) = desktop_with("", "mkdir d; echo x > d/f");
+    desktop.sh("touch ../docs/d/f; m-mem watch ../docs");
+    server.world.sh("mv docs unplugged; mkdir docs");
+    assert_eq!((listed(&desktop, "state"), published(&desktop)), (vec!["away".into()], "d/f".into()));
+    server.world.sh("rmdir docs; mv unplugged docs; rm -r docs/d");
+    await_published(&desktop, "");
 }
 
 #[test]
