@@ -23,7 +23,7 @@ use crate::host::{Host, SystemHost};
 use crate::publish::{Bounds, Publisher};
 use crate::replica;
 use crate::state::State;
-use crate::sync::{Engine, Fetcher, ForHoarding, Https, News, Worker};
+use crate::sync::{Engine, Fetcher, Https, News, Worker};
 use network::Change;
 
 /// The default budget is this fraction of the space that the hoard could have.
@@ -65,9 +65,10 @@ impl Daemon {
 
         let replica = Arc::new(Mutex::new(replica));
         let fetcher = Fetcher::new(replica.clone(), link.clone());
-        let for_hoarding = Fetcher::new(replica.clone(), Arc::new(ForHoarding(link.clone())));
+        let for_hoarding = Fetcher::new(replica.clone(), link.for_hoarding());
+        let for_ties = Fetcher::new(replica.clone(), link.for_changes());
         let bounds = Bounds::new(folder.clone(), state.root().to_owned())?;
-        let publisher = Publisher::new(replica.clone(), fetcher.clone(), bounds, config.clone())?;
+        let publisher = Publisher::new(replica.clone(), for_ties, bounds, config.clone())?;
         let trace = Recorder::open(&state.trace(), MAX_TRACE_BYTES).context("cannot open the trace")?;
         let engine = Engine::new(replica.clone(), link.clone(), host, membership.enrolment.key);
         let collector = Arc::new(Collector::new(replica.clone(), &config.filters, trace));

@@ -20,7 +20,7 @@ pub use engine::{Engine, Step};
 pub use error::SyncError;
 pub use fetch::Fetcher;
 pub use gauge::Direction;
-pub use https::{Endpoint, ForHoarding, Https};
+pub use https::{Endpoint, Https};
 pub use link::{Link, LinkError, Pace, ask};
 pub use news::News;
 pub use worker::Worker;

@@ -120,7 +120,7 @@ impl Hoarder {
             let filled = choices.map_err(SyncError::from).and_then(|choices| self.fill(choices, &go_on));
             drop(ranking);
             let filled = filled.inspect_err(|error| tracing::debug!("hoarding stopped: {error}"));
-            let link_failed = matches!(filled, Err(SyncError::Link(error)) if error.is_passing());
+            let link_failed = matches!(filled, Err(SyncError::Link(error)) if error.is_outage());
             retry = if link_failed { (retry * 2).clamp(MIN_REST, LONGEST_RETRY) } else { Duration::ZERO };
             after_pass(link_failed);
             std::thread::sleep(rest.max(retry));

@@ -63,8 +63,10 @@ impl Outside {
         }
     }
 
+    /// Another disk in the same socket gets the same device number, but mostly has another id.
     pub fn folder_stamp(&self) -> anyhow::Result<Stamp> {
-        Ok(fstat(&self.folder).map(|folder| Stamp::of(&[folder.st_dev as i64, folder.st_ino as i64]))?)
+        let (folder, disk) = (fstat(&self.folder)?, nix::sys::statvfs::fstatvfs(&self.folder)?.filesystem_id());
+        Ok(Stamp::of(&[folder.st_dev as i64, folder.st_ino as i64, disk as i64]))
     }
 
     /// Where a replaced original stays, until it is known to have held nothing new.

@@ -219,12 +219,11 @@ impl Publisher {
         let active = desk.watches.active().clone();
         let retired = desk.ties.0.iter().filter(|(file, tied)| {
             let may_lag = tied.tie.agreed.is_some()
-                && matches!(tied.condition, Condition::Away | Condition::Failing | Condition::OriginalDeleted)
+                && (tied.is_unsettled() || tied.condition == Condition::Failing)
                 && desk.watches.root_of(file).is_some();
-            tied.tie.role == Role::Watched && !active.contains(*file) && !may_lag
+            tied.tie.role == Role::Watched && !active.contains(*file) && !may_lag && tied.condition != Condition::Busy
         });
         for original in retired.map(|(file, _)| file.clone()).collect::<Vec<_>>() {
-            // One that is being written is tried again.
             desk.ties.end(&self.reconciler(), &original).map(drop).unwrap_or_else(|error| tracing::debug!("{error:#}"));
             desk.note_touched(&original);
         }

@@ -15,7 +15,7 @@ use super::outside::Outside;
 use super::publisher::{Desk, Haste};
 use super::tie::{Condition, Role, Tie};
 use super::ties::Tied;
-use super::watch::{Root, Watch};
+use super::watch::{Root, Watch, is_own_data};
 use crate::paths::shown;
 
 /// `published --json` prints it.
@@ -115,9 +115,9 @@ impl Publisher {
     }
 
     pub fn preview_watch(&self, folder: &Path) -> anyhow::Result<Vec<Candidate>> {
-        self.check_watchable(folder)?;
         let is_key = |file: &Path| anyhow::Ok(holds_private_key(&*Outside::at(file)?.ok_or(Busy)?.open()?)?);
         let desk = &mut *self.desk.lock();
+        self.check_watchable(desk, folder)?;
         let mut files = desk.watches.preview(folder, &self.bounds);
         files.retain(|(file, _)| matches!(is_key(file), Ok(false)));
         files.iter().for_each(|(file, _)| desk.note_touched(file));
@@ -125,8 +125,8 @@ impl Publisher {
     }
 
     pub fn watch(&self, folder: &Path) -> anyhow::Result<()> {
-        self.check_watchable(folder)?;
         let desk = &mut *self.desk.lock();
+        self.check_watchable(desk, folder)?;
         if desk.watches.root_of(folder).is_none() {
             let root = Root::new(folder);
             self.reconciler().replica.lock().put_records(&[&root])?;
@@ -192,16 +192,27 @@ impl Publisher {
         Ok(self.reconciler().replica.lock().drop_records(&below.map(|watch| watch.root).collect::<Vec<_>>())?)
     }
 
-    fn check_watchable(&self, folder: &Path) -> anyhow::Result<()> {
+    fn check_watchable(&self, desk: &Desk, folder: &Path) -> anyhow::Result<()> {
         self.bounds.refuse_state(folder)?;
         if self.bounds.is_ours(folder) {
             bail!("it is in the mount, where everything is synced already; name a folder outside");
-        } else if !self.bounds.may_watch(folder, true) {
+        } else if !self.bounds.may_watch(folder, true) || folder.ancestors().any(is_own_data) {
             bail!(
                 "such a folder holds keys or a program's own files, and is never watched; publish single files from it"
             );
         }
-        Root::new(folder).identity(&self.bounds).map(drop).context("it is not a folder; check the path")
+        let new = Watch::new(Root::new(folder), &desk.watches.config.filters);
+        for old in &desk.watches.all {
+            let (outer, inner) = if folder.starts_with(old.root.path()) { (old, &new) } else { (&new, old) };
+            if inner.root.path().starts_with(outer.root.path()) && !outer.reaches(inner.root.path(), &self.bounds) {
+                bail!(
+                    "{} is watched, and of two folders one inside the other, the inner may not be hidden or on \
+                     another disk; unwatch it first, or publish single files",
+                    shown(old.root.path())
+                );
+            }
+        }
+        new.root.identity(&self.bounds).map(drop).context("it is not a folder; check the path")
     }
 }
 

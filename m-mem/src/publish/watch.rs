@@ -12,7 +12,9 @@ use ubidata_protocol::{Moment, RawText};
 use ubidata_traces::{Action, Event, Process, Timestamp};
 
 use super::Bounds;
+use super::end::Stamp;
 use super::notifications::{Happened, Notice};
+use super::outside::Outside;
 use super::tie::{path, raw};
 use crate::replica::Record;
 
@@ -44,10 +46,10 @@ impl Root {
         path(&self.path)
     }
 
-    /// Its device and inode, which change when a disk comes or goes. `None` if it is not a folder there.
-    pub fn identity(&self, bounds: &Bounds) -> Option<(u64, u64)> {
-        let folder = (!bounds.is_ours(self.path())).then(|| fs::symlink_metadata(self.path()).ok())??;
-        folder.is_dir().then(|| (folder.dev(), folder.ino()))
+    /// Changes when a disk comes or goes. `None` if it is not a folder there.
+    pub fn identity(&self, bounds: &Bounds) -> Option<Stamp> {
+        let folder = (!bounds.is_ours(self.path())).then(|| Outside::at(&self.path().join("file")).ok())???;
+        folder.folder_stamp().ok()
     }
 }
 
@@ -60,7 +62,7 @@ pub(super) struct Use {
 pub(super) struct Watch {
     pub root: Root,
     /// Of the root, when it was last looked through.
-    pub identity: Option<(u64, u64)>,
+    pub identity: Option<Stamp>,
     pub is_too_large: bool,
     filters: Filters,
 }
@@ -68,6 +70,7 @@ pub(super) struct Watch {
 /// Filters see paths from the watched folder, which they judge as a home.
 struct Below<'a> {
     root: &'a Path,
+    device: Option<u64>,
     bounds: &'a Bounds,
 }
 
@@ -76,15 +79,20 @@ impl Watch {
         Self { root, identity: None, is_too_large: false, filters: Filters::new(rules) }
     }
 
+    /// Whether it would look into a folder below its root.
+    pub fn reaches(&self, folder: &Path, bounds: &Bounds) -> bool {
+        Below::new(self.root.path(), bounds).is_within_reach(&folder.join("file"))
+    }
+
     /// Gives each file's last change as a use. It stays on the root's file system, and follows no symlink.
     /// `enter` is told of each folder before it is read.
     pub fn scan(&mut self, top: &Path, bounds: &Bounds, enter: &mut dyn FnMut(&Path), found: &mut dyn FnMut(Use)) {
-        let (below, device) =
-            (Below { root: self.root.path(), bounds }, self.root.identity(bounds).map(|(device, _)| device));
+        let below = Below::new(self.root.path(), bounds);
         let counts = |file: &Path, size| self.filters.judge_file(below.relative(file), size, &below) == Verdict::Counts;
         let (mut folders, mut entered) = (Vec::from_iter(below.is_within_reach(top).then(|| top.to_owned())), 0);
         while let Some(folder) = folders.pop().filter(|_| entered < MAX_FOLDERS) {
-            let is_ours_to_read = below.metadata(&folder).is_some_and(|it| it.is_dir() && Some(it.dev()) == device);
+            let is_ours_to_read =
+                below.metadata(&folder).is_some_and(|it| it.is_dir() && Some(it.dev()) == below.device);
             if !is_ours_to_read
                 || !bounds.may_watch(&folder, true)
                 || below.is_closed(&folder)
@@ -108,7 +116,7 @@ impl Watch {
 
     /// The uses that count, among a few seconds' notices from below the root. A file counts once.
     pub fn judge(&mut self, notices: &[&Notice], bounds: &Bounds) -> Vec<Use> {
-        let below = Below { root: self.root.path(), bounds };
+        let below = Below::new(self.root.path(), bounds);
         let (mut events, mut files) = (Vec::new(), Vec::new());
         for Notice { path, happened, at } in notices {
             let Some(metadata) = below.plain_file(path).filter(|_| *happened != Happened::Went) else { continue };
@@ -134,7 +142,17 @@ impl Watch {
     }
 }
 
-impl Below<'_> {
+/// Whether a folder is a device's state folder or a server's data folder.
+pub(super) fn is_own_data(folder: &Path) -> bool {
+    OWN_DATA.iter().any(|names| names.iter().all(|name| fs::symlink_metadata(folder.join(name)).is_ok()))
+}
+
+impl<'a> Below<'a> {
+    fn new(root: &'a Path, bounds: &'a Bounds) -> Self {
+        let below = Self { root, device: None, bounds };
+        Self { device: below.metadata(root).map(|it| it.dev()), ..below }
+    }
+
     fn relative<'p>(&self, file: &'p Path) -> &'p [u8] {
         file.strip_prefix(self.root).unwrap_or(file).as_os_str().as_bytes()
     }
@@ -151,12 +169,12 @@ impl Below<'_> {
     /// another device holds secrets too, and may change with each upload.
     fn is_closed(&self, folder: &Path) -> bool {
         let is_hidden = folder != self.root && folder.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
-        let holds = |name: &&str| self.metadata(&folder.join(name)).is_some();
-        is_hidden || OWN_DATA.iter().any(|names| names.iter().all(holds))
+        is_hidden || self.bounds.is_ours(folder) || is_own_data(folder)
     }
 
     fn is_within_reach(&self, path: &Path) -> bool {
-        !path.ancestors().skip(1).take_while(|above| above.starts_with(self.root)).any(|above| self.is_closed(above))
+        let mut folders = path.ancestors().skip(1).take_while(|above| above.starts_with(self.root));
+        folders.all(|it| !self.is_closed(it) && self.metadata(it).is_none_or(|it| Some(it.dev()) == self.device))
     }
 
     fn plain_file(&self, file: &Path) -> Option<Metadata> {

@@ -51,8 +51,7 @@ impl Watches {
     }
 
     pub fn stamp_of_root(&self, file: &Path) -> Option<Stamp> {
-        let (device, inode) = self.all.iter().find(|watch| file.starts_with(watch.root.path()))?.identity?;
-        Some(Stamp::of(&[device as i64, inode as i64]))
+        self.all.iter().find(|watch| file.starts_with(watch.root.path()))?.identity
     }
 
     /// What would be active if `folder` were watched too.

@@ -57,7 +57,7 @@ impl Conditions {
     pub(super) fn note_call(&self, up_bytes: usize, down_bytes: usize, took: Duration) {
         let is_held_up = |&(direction, bytes): &(Direction, usize)| {
             let delay = self.cap(direction).map(|cap| Duration::from_secs_f64(bytes as f64 / cap as f64));
-            delay > Some(NEGLIGIBLE_DELAY.max(took / 2))
+            delay > Some(NEGLIGIBLE_DELAY.max(took * 4 / 5))
         };
         match [(Direction::Up, up_bytes), (Direction::Down, down_bytes)].into_iter().find(is_held_up) {
             Some((direction, _)) => self.gauge.lock().forget_rate(direction),

@@ -60,8 +60,8 @@ pub struct Https {
     contact: Mutex<Option<Result<(), LinkError>>>,
 }
 
-/// The same link, for fetches that nobody waits for.
-pub struct ForHoarding(pub Arc<Https>);
+/// The same link, for fetches that no program waits for.
+struct Unhurried(Arc<Https>, Errand);
 
 impl Https {
     pub fn new(endpoint: Endpoint) -> io::Result<Self> {
@@ -78,6 +78,15 @@ impl Https {
             reconnected: watch::Sender::new(()),
             contact: Mutex::new(None),
         })
+    }
+
+    pub fn for_hoarding(self: &Arc<Self>) -> Arc<dyn Link> {
+        Arc::new(Unhurried(self.clone(), Errand::Hoarding))
+    }
+
+    /// For edits on their way to files outside the mount.
+    pub fn for_changes(self: &Arc<Self>) -> Arc<dyn Link> {
+        Arc::new(Unhurried(self.clone(), Errand::Changes))
     }
 
     pub fn endpoint(&self) -> Endpoint {
@@ -246,9 +255,9 @@ impl Link for Https {
     }
 }
 
-impl Link for ForHoarding {
+impl Link for Unhurried {
     fn call(&self, route: Route, body: Vec<u8>) -> Result<Vec<u8>, LinkError> {
-        self.0.run(Errand::Hoarding, route, body.into())
+        self.0.run(self.1, route, body.into())
     }
 
     fn pace(&self) -> Pace {

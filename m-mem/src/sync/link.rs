@@ -48,6 +48,11 @@ impl LinkError {
         if let Self::Refused(refusal) = self { Some(refusal.kind) } else { None }
     }
 
+    /// Whether the fault lies with the link or the server's load, and not with what was asked.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Unreachable { .. } | Self::Silent { .. }) || self.refusal() == Some(RefusalKind::Busy)
+    }
+
     /// Whether trying again can help, with nothing done by the user.
     pub fn is_passing(&self) -> bool {
         match self {

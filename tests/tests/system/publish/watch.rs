@@ -63,6 +63,8 @@ fn keys_the_mount_and_our_state_are_never_taken() {
     assert_eq!(desktop.sh("find Published -type f ! -name '*.log' -printf '%f\\n'"), "main.py");
     for (folder, words) in [
         ("docs/.ssh", "keys"),
+        ("docs/.config/chat", "hidden"),
+        ("server/packs", "own files"),
         ("desktop", "in the mount"),
         ("desktop.state", "state folder"),
         ("none", "not a folder"),
@@ -95,6 +97,21 @@ fn a_watched_folder_that_is_away_loses_nothing() {
     assert_eq!((listed(&desktop, "state"), published(&desktop)), (vec!["away".into()], "d/f".into()));
     server.world.sh("rmdir docs; mv unplugged docs; rm -r docs/d");
     await_published(&desktop, "");
+}
+
+#[test]
+fn a_disk_inside_a_watched_folder_is_left_out_and_another_in_its_place_deletes_nothing() {
+    let said = World::new().try_sh_with_own_mounts(
+        r#"export M_MEM_STATE=$PWD/s; mkdir -p docs/usb stick; mount -t tmpfs a docs/usb; mount -t tmpfs b stick
+        m-mem mount m >&2; trap "m-mem unmount >&2" EXIT
+        mkdir stick/d; echo x > stick/d/kept; echo x > docs/usb/asked
+        { m-mem watch docs; m-mem watch stick; m-mem publish docs/usb/asked; } >&2
+        echo x > docs/usb/neighbour; echo x > docs/last
+        until find m -name last | grep -q .; do sleep 0.2; done
+        umount stick; mount -t tmpfs c stick
+        find m -type f -printf '%f\n' | sort | paste -sd ' '; m-mem published | grep -c 'is away'"#,
+    );
+    assert_eq!(said.succeeds().trim(), "asked kept last\n1");
 }
 
 #[test]
