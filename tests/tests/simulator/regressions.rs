@@ -33,4 +33,5 @@ regressions! {
     a_file_without_a_name_is_checked_before_it_is_used: 24280 [0, 3, 18, 22, 26];
     a_version_that_another_device_offered_first_is_shown_once: 24487 [9, 10, 17, 18, 19, 23, 25, 29, 30, 33, 34, 38, 45, 47];
     a_database_that_another_device_offered_first_is_shown_once: 46537 [7, 9, 20, 21, 29, 31, 32, 34, 44];
+    a_save_over_an_old_version_that_shows_again_spares_the_newer: 78521 [3, 4, 7, 9, 10, 13, 19, 36, 50, 51];
 }

@@ -52,9 +52,10 @@ fn absorb(slots: &mut Slots, index: usize, next: usize, made: Seen, later: &[usi
         {
             *modified = None;
         }
+        // A batch in flight can leave the old version showing beside the new. What is done to it then is not done to both.
+        let is_it = |seen: &&mut Seen| seen.version == newer || (seen.version == made.version && other < next);
         // The id of a conflict copy depends on the version, so what named the old copy finds the new one by forward.
-        for seen in operation.references_mut().into_iter().filter(|seen| [made.version, newer].contains(&seen.version))
-        {
+        for seen in operation.references_mut().into_iter().filter(is_it) {
             *seen = Seen { node: made.node, version: newer };
         }
     }
