@@ -44,8 +44,10 @@ impl User<'_> {
         };
         let database = open(DATABASE)?;
         let has_header = self.read(database).and_then(|bytes| match bytes[..] {
-            [] => self.write(database, 0, &self.token()).and_then(|()| self.fsync(database)),
-            _ => Some(()),
+            [] => self.write_page(database, &self.token()),
+            _ if self.world.ledger.lock().synced_pages.contains(&content_of(&bytes)) => Some(()),
+            // Its writer died before `fsync` returned. Any disk may still lose it, so no commit can build on it yet.
+            _ => self.sync_page(database, &bytes),
         });
         let wal = has_header.and_then(|()| open(WAL));
         if wal.is_none() {
@@ -65,10 +67,20 @@ impl User<'_> {
         let (frames, page) = (self.read(wal)?, self.token());
         self.fsync(wal)?;
         self.world.ledger.lock().pairs.insert((content_of(&page), content_of(&frames)));
-        self.write(database, 0, &page)?;
-        self.fsync(database)?;
+        self.write_page(database, &page)?;
         self.pause();
         self.resize(wal, 0)?;
         self.fsync(wal)
+    }
+
+    fn write_page(&self, database: Ino, page: &[u8]) -> Option<()> {
+        self.write(database, 0, page)?;
+        self.sync_page(database, page)
+    }
+
+    fn sync_page(&self, database: Ino, page: &[u8]) -> Option<()> {
+        self.fsync(database)?;
+        self.world.ledger.lock().synced_pages.insert(content_of(page));
+        Some(())
     }
 }

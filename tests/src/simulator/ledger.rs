@@ -22,6 +22,8 @@ pub struct Ledger {
     pub at_stake: Vec<Content>,
     /// Each database with each `-wal` that a program left beside it.
     pub pairs: BTreeSet<(Content, Content)>,
+    /// The contents of databases for which `fsync` has returned.
+    pub synced_pages: BTreeSet<Content>,
     pub batches: BTreeMap<BatchId, Vec<Version>>,
     pub versions: BTreeMap<Version, BTreeSet<Content>>,
     /// After a rollback, what a restored server may lack. With it, the devices that have held it ever since.

@@ -34,4 +34,5 @@ regressions! {
     a_version_that_another_device_offered_first_is_shown_once: 24487 [9, 10, 17, 18, 19, 23, 25, 29, 30, 33, 34, 38, 45, 47];
     a_database_that_another_device_offered_first_is_shown_once: 46537 [7, 9, 20, 21, 29, 31, 32, 34, 44];
     a_save_over_an_old_version_that_shows_again_spares_the_newer: 78521 [3, 4, 7, 9, 10, 13, 19, 36, 50, 51];
+    a_database_synced_again_after_a_kill_keeps_its_page_through_power_loss: 63815 [14, 23, 37];
 }
